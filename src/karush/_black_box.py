@@ -1,0 +1,3 @@
+"""Not written yet."""
+
+black_box = None

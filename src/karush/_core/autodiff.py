@@ -1,0 +1,35 @@
+"""Derivatives of functions that may allow one mode of differentiation only."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+Mode = Literal["both", "forward", "reverse"]
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array, outputs: int, mode: Mode) -> tuple[Array, Array]:
+    """In the mode that needs fewer sweeps, of those allowed. A scalar function gives its gradient."""
+    if mode == "reverse" or (mode == "both" and outputs < x.size):
+        value, pullback = jax.vjp(function, x)
+        if outputs == 1:
+            return value, pullback(jnp.ones_like(value))[0].reshape(*value.shape, -1)
+        return value, jax.vmap(pullback)(jnp.eye(outputs, dtype=x.dtype))[0]
+    push = lambda tangent: jax.jvp(function, (x,), (tangent,))
+    return jax.vmap(push, out_axes=(None, -1))(jnp.eye(x.size, dtype=x.dtype))
+
+
+def directional(function: Callable[[Any], Any], primals: Any, tangents: Any, mode: Mode) -> Any:
+    """The Jacobian times `tangents`, in a form that JAX can both evaluate and transpose."""
+    if mode == "both":
+        return jax.jvp(function, (primals,), (tangents,))[1]
+    if mode == "reverse":
+        value, pullback = jax.vjp(function, primals)
+        return jax.vjp(pullback, value)[1]((tangents,))[0]
+    # The tangent of a `while_loop` cannot be transposed, but a matrix of its values can.
+    flat, unflatten = ravel_pytree(primals)
+    jacobians, direction = jax.jacfwd(lambda v: function(unflatten(v)))(flat), ravel_pytree(tangents)[0]
+    return jax.tree.map(lambda jacobian: (jacobian * direction).sum(-1).astype(jacobian.dtype), jacobians)

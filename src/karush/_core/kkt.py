@@ -1,0 +1,93 @@
+"""The stopping test. It trusts no method's model of the problem, only values measured at the point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.dense import dot, largest
+from .problem import Point, Problem
+from .scales import NOISE, Scales, constraint_rounding
+
+# Where the gradient has this much stiffness or less, the tolerance shrinks with it.
+STIFFNESS_MARGIN = 10
+# At the limit of the dtype, a residual may be this many times what rounding x would cause.
+RESOLUTION = 32
+# The weighted violation is stationary if moving a variable by its size changes it by less than this share.
+FLAT_VIOLATION = 1e-2
+
+
+class Check(NamedTuple):
+    multipliers: Array  # (m,) zero for an inequality that is not active
+    bound_multipliers: Array  # (n,) positive at a lower bound, negative at an upper one
+    residual: Array  # (n,) the gradient of the Lagrangian
+    allowed: Array  # (n,) the residual that the tolerance allows
+    violations: Array  # (m,)
+    margins: Array  # (m,) the violation that the tolerance allows
+
+    @property
+    def infeasibility(self) -> Array:
+        """At most 1 where the point is feasible."""
+        return largest(self.violations / self.margins)
+
+    @property
+    def nonstationarity(self) -> Array:
+        """At most 1 where the point is stationary."""
+        return largest(self.residual / self.allowed)
+
+
+def feasibility_margins(point: Point, scales: Scales, tol: Array) -> Array:
+    """`tol` in the user's units, less for a constraint of small scale, and never less than rounding."""
+    return jnp.maximum(tol * jnp.minimum(1, scales.constraints), 2 * constraint_rounding(point))
+
+
+def check(problem: Problem, point: Point, multipliers: Array, scales: Scales, tol: Array) -> Check:
+    sizes, margins = scales.sizes(point.x), feasibility_margins(point, scales, tol)
+    is_active = (multipliers > 0) & (point.constraints <= jnp.maximum(margins, NOISE * constraint_rounding(point)))
+    multipliers = jnp.where(problem.is_equality | is_active, multipliers, 0)
+    residual = point.gradient - dot(multipliers, point.jacobian)
+
+    at_bound = jnp.zeros(point.x.shape, bool)
+    if problem.bounded:
+        gaps = jnp.where(residual > 0, point.x - problem.lower, problem.upper - point.x)
+        nothing_to_gain = (gaps <= tol * sizes) & (gaps * jnp.abs(residual) <= tol * jnp.minimum(1, scales.objective))
+        at_bound = nothing_to_gain | (gaps <= 2 * problem.eps * jnp.abs(point.x))
+
+    # `tol` is absolute, but tightens for a variable along which the objective is flat in the user's units.
+    scale = jnp.minimum(1, STIFFNESS_MARGIN * scales.stiffness + jnp.sqrt(tol) * scales.objective / sizes)
+    if problem.rows:
+        free_gradient = jnp.where(at_bound, 0, point.gradient)
+        scale += jnp.minimum(largest(free_gradient), largest(free_gradient * sizes) / sizes)
+    allowed = jnp.maximum(tol * scale, jnp.finfo(problem.dtype).tiny)
+    bound_multipliers = jnp.where(at_bound, residual, 0)
+    return Check(
+        multipliers,
+        bound_multipliers,
+        residual - bound_multipliers,
+        allowed,
+        problem.violations(point.constraints),
+        margins,
+    )
+
+
+def nearly_feasible(point: Point, check: Check) -> Array:
+    """Feasible but for the rounding errors of a long sum."""
+    return (check.violations <= jnp.maximum(check.margins, RESOLUTION * constraint_rounding(point))).all()
+
+
+def resolved(point: Point, check: Check, scales: Scales, restarted: Array) -> Array:
+    """Whether a point that the method cannot improve is as stationary as the dtype can show."""
+    eps, sizes, residual = jnp.finfo(point.x.dtype).eps, scales.sizes(point.x), jnp.abs(check.residual)
+    terms = jnp.abs(point.gradient) + dot(jnp.abs(check.multipliers), jnp.abs(point.jacobian))
+    rounding = RESOLUTION * eps * (scales.stiffness + jnp.minimum(terms, largest(point.gradient) / jnp.sqrt(eps)))
+    # A noisy gradient may stay above that. Once a fresh start has failed too, it is enough that no
+    # variable can lower f by more than its rounding, both at the measured curvature and to first order.
+    slope = jnp.abs(point.value) / sizes
+    hidden = jnp.sqrt(NOISE * eps * slope * jnp.minimum(scales.stiffness, NOISE * slope))
+    return (residual <= check.allowed + rounding + jnp.where(restarted, hidden, 0)).all()
+
+
+def least_violating(point: Point, check: Check, scales: Scales) -> Array:
+    """Whether the multipliers weigh the violations into a sum that no small move can lower."""
+    slope = jnp.where(check.bound_multipliers != 0, 0, dot(check.multipliers, point.jacobian))
+    return largest(slope * scales.sizes(point.x)) <= -FLAT_VIOLATION * dot(check.multipliers, point.constraints)

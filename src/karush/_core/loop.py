@@ -1,0 +1,227 @@
+"""The one loop. Each pass evaluates one point, lets the method judge it, and tests for an ending."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.dense import largest, select
+from . import kkt
+from .method import Context, Method, Report, State, start
+from .problem import Point, Problem, is_finite
+from .scales import Scales, blank_scales, fade, feel, measure
+from .status import RUNNING, Status
+from .supervisor import Record, blank_record, supervise
+
+
+class Estimate(NamedTuple):
+    """A point with everything that a result says about it."""
+
+    x: Array  # (n,)
+    value: Array
+    gradient: Array  # (n,)
+    multipliers: Array  # (m,)
+    bound_multipliers: Array  # (n,) positive at a lower bound, negative at an upper one
+    constraints: Array  # (m,)
+    residual: Array  # (n,) the gradient of the Lagrangian
+    allowed: Array  # (n,) the residual that the tolerance allows
+    sizes: Array  # (n,) of the variables
+
+
+class Event(NamedTuple):
+    """What an observer sees after each pass."""
+
+    live: Array  # false in a lane of a batch whose solve has already ended
+    arrived: Array  # at the start or at a new iterate, as opposed to a refused trial or a restart
+    iterations: Array
+    evaluations: Array
+    status: Array  # RUNNING until the last pass
+    estimate: Estimate
+    before: Point  # the iterate at the previous pass
+    violation: Array
+    optimality: Array
+    report: Report
+
+
+class Observer(Protocol):
+    """A stopping rule, a history or a callback: a pytree that watches the run and may end it."""
+
+    def init(self, problem: Problem) -> Any: ...
+
+    def update(self, memory: Any, event: Event) -> tuple[Any, Array | bool]:
+        """The new memory, and whether to stop."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    method: Method = field(metadata=dict(static=True))
+    tol: Array
+    max_iterations: Array
+    max_evaluations: Array
+    observers: tuple[Observer, ...]
+
+
+class Start(NamedTuple):
+    x: Array
+    multipliers: Array | None = None
+    factor: Array | None = None
+
+
+class Run(NamedTuple):
+    state: State
+    scales: Scales
+    record: Record
+    best: Estimate
+    best_infeasibility: Array
+    fresh: Array  # the next trial is a start or a restart
+    restarts: Array
+    iterations: Array
+    evaluations: Array
+    status: Array
+    observed: tuple[Any, ...]  # one memory for each observer
+
+
+class Solution(NamedTuple):
+    estimate: Estimate
+    status: Array
+    iterations: Array
+    evaluations: Array
+    factor: Array | None
+    observed: tuple[Any, ...]
+
+
+def solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
+    run = lax.while_loop(is_running, lambda run: advance(problem, settings, run), init(problem, settings, begin))
+    return conclude(settings, run)
+
+
+def init(problem: Problem, settings: Settings, begin: Start) -> Run:
+    """Evaluates nothing: the first pass does, so the user's functions are compiled once."""
+    state = start(problem, settings.method, *begin)
+    point, zero = state.point, jnp.int32(0)
+    best = Estimate(
+        point.x,
+        point.value,
+        point.gradient,
+        point.constraints,
+        point.gradient,
+        point.constraints,
+        *[point.gradient] * 3,
+    )
+    observed = tuple(observer.init(problem) for observer in settings.observers)
+    record = blank_record(point.x)
+    return Run(
+        state,
+        blank_scales(problem),
+        record,
+        best,
+        point.value,
+        jnp.bool_(True),
+        zero,
+        zero,
+        zero,
+        jnp.int32(RUNNING),
+        observed,
+    )
+
+
+def is_running(run: Run) -> Array:
+    return run.status == RUNNING
+
+
+def advance(problem: Problem, settings: Settings, run: Run) -> Run:
+    method, before, is_first = settings.method, run.state.point, run.evaluations == 0
+    trial, finite = _evaluate(problem, method, run)
+    scales = select(
+        run.fresh, measure(problem, trial, run.scales), feel(run.scales, before, trial, run.state.multipliers)
+    )
+    context = Context(scales, settings.tol, finite, run.fresh, run.restarts)
+
+    state, report = method.step(problem, run.state, trial, context)
+    point = state.point
+    check = kkt.check(problem, point, state.multipliers, scales, settings.tol)
+    record, ruling = supervise(problem, method.traits, run.record, before, point, check, report, context)
+
+    stepped = report.moved & ~run.fresh
+    iterations, evaluations = run.iterations + stepped, run.evaluations + 1
+    status = ruling.status
+    if problem.bounded:
+        status = jnp.where((problem.lower <= problem.upper).all(), status, jnp.int32(Status.INFEASIBLE))
+    status = _end(status, iterations >= settings.max_iterations, Status.MAX_ITERATIONS)
+    status = _end(status, evaluations >= settings.max_evaluations, Status.MAX_EVALUATIONS)
+
+    estimate = Estimate(
+        point.x,
+        point.value,
+        point.gradient,
+        check.multipliers,
+        check.bound_multipliers,
+        point.constraints,
+        check.residual,
+        check.allowed,
+        scales.sizes(point.x),
+    )
+    infeasibility = jnp.maximum(check.infeasibility, 1)
+    better = (infeasibility < run.best_infeasibility) | (
+        (infeasibility == run.best_infeasibility) & (point.value <= run.best.value)
+    )
+    is_best = is_first | (status == Status.CONVERGED) | (better & (finite | ~run.fresh))
+
+    event = Event(
+        is_running(run),
+        is_first | stepped,
+        iterations,
+        evaluations,
+        status,
+        estimate,
+        before,
+        largest(check.violations),
+        largest(check.residual),
+        report,
+    )
+    observed = []
+    for observer, memory in zip(settings.observers, run.observed, strict=True):
+        memory, stop = observer.update(memory, event._replace(status=status))
+        status = _end(status, stop, Status.STOPPED)
+        observed.append(memory)
+
+    # Whatever a method proposes, the user's functions see only finite points inside the bounds.
+    proposal = jnp.where(ruling.restart, ruling.restart_at, state.proposal)
+    proposal = problem.clip(jnp.where(jnp.isfinite(proposal), proposal, point.x))
+    return Run(
+        state._replace(proposal=proposal),
+        fade(scales, stepped, largest((trial.x - before.x) / scales.sizes(before.x))),
+        record,
+        *select(is_best, (estimate, infeasibility), (run.best, run.best_infeasibility)),
+        ruling.restart,
+        run.restarts + ruling.restart,
+        iterations,
+        evaluations,
+        status,
+        tuple(observed),
+    )
+
+
+def conclude(settings: Settings, run: Run) -> Solution:
+    return Solution(
+        run.best, run.status, run.iterations, run.evaluations, settings.method.factor(run.state.memory), run.observed
+    )
+
+
+def _evaluate(problem: Problem, method: Method, run: Run) -> tuple[Point, Array]:
+    x, point = run.state.proposal, run.state.point
+    if not method.traits.feasible_trials:
+        trial = problem.evaluate(x, method.traits.uses_gradient)
+        return trial, is_finite(trial)
+    breaks = ~problem.is_equality & (point.constraints >= 0) & ~(problem.constraints(x) >= 0)
+    refused = breaks.any() & (run.evaluations > 0)
+    # A branch would not do: under `vmap` both sides of it run.
+    trial = problem.evaluate(x, objective_at=jnp.where(refused, point.x, x))
+    return trial, is_finite(trial) & ~refused
+
+
+def _end(status: Array, condition: Array | bool, ending: Status) -> Array:
+    return jnp.where((status == RUNNING) & condition, jnp.int32(ending), status)

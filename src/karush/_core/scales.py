@@ -1,0 +1,79 @@
+"""The sizes of things, measured from the problem so that the user's units do not matter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.dense import dot, largest
+from .problem import Point, Problem
+
+# A step is local if it moves no variable by more than this share of its size.
+LOCAL = 0.1
+# The share of the measured stiffness that survives each accepted step, so that old readings fade.
+FADING = 0.5
+# A function's rounding error, in units of the rounding of its largest term.
+NOISE = 10
+
+
+class Scales(NamedTuple):
+    typical: Array  # (n,) the size of a variable that is near zero; at most 1
+    objective: Array  # () the change in f from moving one variable by its size, at the start
+    constraints: Array  # (m,) the same for each constraint
+    stiffness: Array  # (n,) the same for the Lagrangian's gradient, as seen near the iterate
+
+    def sizes(self, x: Array) -> Array:
+        return jnp.maximum(jnp.abs(x), self.typical)
+
+
+def blank_scales(problem: Problem) -> Scales:
+    ones = jnp.ones(problem.size, problem.dtype)
+    return Scales(ones, jnp.zeros((), problem.dtype), jnp.zeros(problem.rows, problem.dtype), 0 * ones)
+
+
+def measure(problem: Problem, point: Point, earlier: Scales) -> Scales:
+    """Scales at a start. At a restart, which may be at a stationary point, the functions keep their earlier ones."""
+    slopes = jnp.abs(jnp.concatenate([point.gradient[None], point.jacobian]))
+    values = jnp.abs(jnp.concatenate([point.value[None], point.constraints]))
+    # A variable is small only if it is small in value, and every function that depends on it changes that fast.
+    reach = jnp.maximum(values, largest(slopes * point.x, axis=1))
+    needed = largest(jnp.where(slopes > 0, reach[:, None] / slopes, 0), axis=0)
+    if problem.bounded:
+        width = problem.upper - problem.lower
+        needed = jnp.where(needed > 0, jnp.minimum(needed, width), width)
+    typical = jnp.where((needed > 0) & (needed < LOCAL), needed / LOCAL, 1)
+
+    changes = largest(slopes * jnp.maximum(jnp.abs(point.x), typical), axis=1)
+    changes = jnp.maximum(changes, jnp.concatenate([earlier.objective[None], earlier.constraints]))
+    changes = jnp.where(changes > 0, changes, jnp.where(values > 0, values, 1))
+    return Scales(typical, changes[0], changes[1:], jnp.zeros_like(typical))
+
+
+def feel(scales: Scales, point: Point, trial: Point, multipliers: Array) -> Scales:
+    """Learns the stiffness from any nearby trial point, accepted or not."""
+    distance = largest((trial.x - point.x) / scales.sizes(point.x))
+    change = jnp.abs(trial.gradient - point.gradient - dot(multipliers, trial.jacobian - point.jacobian))
+    # The floor on the distance stops a kink, or noise in the gradient, from passing for curvature.
+    reading = change / jnp.maximum(distance, jnp.sqrt(jnp.finfo(distance.dtype).eps))
+    is_new_high = (distance <= LOCAL) & (reading > scales.stiffness) & (reading < jnp.inf)
+    return scales._replace(stiffness=jnp.where(is_new_high, reading, scales.stiffness))
+
+
+def fade(scales: Scales, moved: Array, distance: Array) -> Scales:
+    """Readings belong to the place where they were taken."""
+    return scales._replace(stiffness=scales.stiffness * jnp.where(moved, jnp.where(distance <= LOCAL, FADING, 0), 1))
+
+
+def constraint_rounding(point: Point) -> Array:
+    """How much each constraint changes when x is rounded."""
+    return jnp.finfo(point.x.dtype).eps * dot(jnp.abs(point.jacobian), jnp.abs(point.x))
+
+
+def objective_change(point: Point, trial: Point, scales: Scales) -> Array:
+    """f(trial) - f(point). Where rounding hides it, the trapezoid rule on the two gradients gives it.
+
+    So a search can go on until the gradient, not the value, is lost in rounding (Hager and Zhang, 2005).
+    """
+    change, estimate = trial.value - point.value, dot(point.gradient + trial.gradient, trial.x - point.x) / 2
+    terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient) + scales.stiffness, scales.sizes(point.x))
+    return jnp.where(jnp.abs(change - estimate) <= NOISE * jnp.finfo(change.dtype).eps * terms, estimate, change)

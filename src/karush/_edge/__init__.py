@@ -1,0 +1,1 @@
+"""Between the user's pytrees and functions and the flat arrays of the core."""

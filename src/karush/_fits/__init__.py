@@ -1,0 +1,1 @@
+"""Maximum likelihood and least squares, with standard errors."""

@@ -1,0 +1,3 @@
+"""Not written yet."""
+
+maximum_likelihood = least_squares = None

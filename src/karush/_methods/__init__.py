@@ -1,0 +1,1 @@
+"""The methods: each a pure `init` and `step`, as `_core.method` describes."""

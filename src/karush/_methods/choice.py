@@ -1,0 +1,86 @@
+"""The table of names, the default method, and the check that a method can take a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._core.method import Method
+from .._core.problem import Problem
+from .conjugate_gradient import ConjugateGradient
+from .dogleg import DoubleDogleg
+from .lbfgsb import LBFGSB
+from .nelder_mead import NelderMead
+from .optax_method import OptaxMethod
+from .ridge import NewtonRidge
+from .sqp_settings import SQP
+from .trust_region import TrustRegion
+
+# The dense methods keep several n x n matrices, and each of their iterations takes up to n³ operations.
+LARGEST_DENSE = 2000
+# With bounds alone, the default is L-BFGS-B beyond this size.
+LARGEST_DEFAULT_DENSE = 200
+
+NAMES: dict[str, Callable[[], Any]] = {
+    "sqp": SQP,
+    "bfgs": SQP,
+    "dfp": lambda: SQP(curvature="dfp"),
+    "newton": lambda: SQP(curvature="newton"),
+    "bhhh": lambda: SQP(curvature="bhhh"),
+    "steepest": lambda: SQP(curvature="steepest"),
+    "quanew": lambda: SQP(line_search="goldstein"),
+    "newrap": lambda: SQP(curvature="newton", line_search="goldstein"),
+    "trust-region": TrustRegion,
+    "trureg": TrustRegion,
+    "ridge": NewtonRidge,
+    "nrridg": NewtonRidge,
+    "dogleg": DoubleDogleg,
+    "dbldog": DoubleDogleg,
+    "lbfgsb": LBFGSB,
+    "l-bfgs-b": LBFGSB,
+    "cg": ConjugateGradient,
+    "congra": ConjugateGradient,
+    "nelder-mead": NelderMead,
+    "nmsimp": NelderMead,
+}
+
+
+def choose(given: Any, problem: Problem) -> Method:
+    method = resolve(_default(problem) if given is None else given)
+    traits, label = method.traits, repr(given) if isinstance(given, str) else type(given).__name__
+    if problem.functions and traits.takes != "nonlinear":
+        cure = "Use method='sqp'" + (
+            ", or pass linear ones as linear_eq and linear_ineq." if traits.takes == "linear" else "."
+        )
+        raise ValueError(f"method {label} cannot take the constraints eq and ineq. {cure}")
+    if problem.matrices and traits.takes == "bounds":
+        raise ValueError(f"method {label} cannot take linear_eq or linear_ineq. Use method='sqp' or 'trust-region'.")
+    if traits.dense and problem.size > LARGEST_DENSE:
+        raise ValueError(
+            f"x0 has {problem.size} parameters, and the dense methods take at most {LARGEST_DENSE}. With bounds alone, "
+            "use method='lbfgsb'. For general constraints at this size, use a sparse solver such as IPOPT."
+        )
+    if problem.rows == 0 and getattr(method, "needs_constraints", False):
+        raise ValueError("line_search='augmented' needs constraints other than bounds. Use line_search='stepbt'.")
+    return method
+
+
+def resolve(given: Any) -> Method:
+    """A name or a method object, as the loop takes it."""
+    if isinstance(given, str):
+        if given.lower() not in NAMES:
+            raise ValueError(f"method {given!r} is unknown. Use one of {', '.join(NAMES)}.")
+        given = NAMES[given.lower()]()
+    if isinstance(given, type):
+        raise TypeError(f"method must be an instance, not a class. Write {given.__name__}().")
+    if hasattr(given, "build"):
+        return given.build(resolve)
+    if callable(getattr(given, "init", None)) and callable(getattr(given, "update", None)):
+        return OptaxMethod(given)
+    if not hasattr(given, "traits"):
+        raise TypeError(
+            f"method must be a name, a method object such as karush.SQP(), or an optax transformation; got {given!r}."
+        )
+    return given
+
+
+def _default(problem: Problem) -> Any:
+    return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE and not problem.rows else SQP()

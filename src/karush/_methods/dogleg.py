@@ -1,0 +1,8 @@
+"""Not written yet."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DoubleDogleg:
+    pass

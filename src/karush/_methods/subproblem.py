@@ -1,0 +1,41 @@
+"""The QP of a quadratic model under the linearised constraints and the bounds."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.kkt import feasibility_margins
+from .._core.method import Context
+from .._core.problem import Point, Problem
+from .._core.scales import constraint_rounding
+from .._numerics import qp
+from .._numerics.dense import solve_lower, solve_upper
+
+# The share of the feasibility tolerance that steps do not bother to remove.
+IGNORED = 0.01
+
+
+def ignored_violations(point: Point, context: Context) -> Array:
+    """Chasing less than this would make redundant constraints look inconsistent."""
+    return jnp.maximum(IGNORED * feasibility_margins(point, context.scales, context.tol), constraint_rounding(point))
+
+
+def solve(
+    problem: Problem,
+    point: Point,
+    factor: Array,
+    caps: Array,
+    context: Context,
+    expected: Array,
+    wanted: Array | bool = True,
+) -> qp.Solution:
+    """`caps` limits each constraint's multiplier. The bounds always hold."""
+    if not (problem.rows or problem.bounded):
+        whitened = -solve_lower(factor, point.gradient)
+        return qp.Solution(solve_upper(factor, whitened), whitened, jnp.zeros_like(point.x), expected, jnp.bool_(True))
+    limits = qp.Limits(
+        jnp.concatenate([-point.constraints, problem.lower - point.x]),
+        jnp.concatenate([jnp.where(problem.is_equality, -point.constraints, jnp.inf), problem.upper - point.x]),
+        jnp.concatenate([ignored_violations(point, context), jnp.zeros_like(point.x)]),
+        jnp.concatenate([caps, jnp.full_like(point.x, jnp.inf)]),
+    )
+    return qp.solve(factor, point.gradient, point.jacobian, limits, expected, wanted)

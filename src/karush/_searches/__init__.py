@@ -1,0 +1,1 @@
+"""Line searches, as state machines that judge one trial length and propose the next."""

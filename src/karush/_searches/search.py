@@ -1,0 +1,47 @@
+"""The contract of a line search. It sees only numbers, so one search serves every method and merit."""
+
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Line(NamedTuple):
+    """The merit along a direction, as known before any trial."""
+
+    slope: Array  # at length 0; negative
+    first: Array  # the length to try first
+    shortest: Array  # a shorter step is lost in rounding
+    longest: Array  # a bound or the trust radius allows no more
+
+
+class Sample(NamedTuple):
+    """The merit at the length that the search asked for."""
+
+    change: Array  # from length 0; infinite where the trial was not finite
+    slope: Array
+
+
+class Verdict(NamedTuple):
+    accepted: Array  # take the sample just judged
+    failed: Array
+    length: Array  # otherwise, try this
+    memory: Any
+    complete: Array | bool = True  # false if a condition was given up, so the step says little about curvature
+
+
+@runtime_checkable
+class LineSearch(Protocol):
+    """A frozen dataclass of settings."""
+
+    extrapolates: ClassVar[bool]  # may ask for more than `Line.first`
+
+    def init(self, line: Line) -> Any:
+        """The memory before the first trial."""
+
+    def judge(self, line: Line, memory: Any, length: Array, sample: Sample) -> Verdict: ...
+
+
+def blank_line(dtype: Any) -> Line:
+    one = jnp.ones((), dtype)
+    return Line(-one, one, one, one)
