@@ -1,8 +1,9 @@
 import os
 
-# Compiling is the main cost of the tests, and unoptimised machine code computes the same values.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+import jax
 
-import jax  # noqa: E402
-
+# Compiling is the main cost of the tests, and XLA's older code generator takes half as long. An unknown flag
+# is fatal, so only versions known to have this one get it.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
