@@ -96,14 +96,16 @@ def prepare(fun: Any, x0: Any, args: Any, options: Options, batch: bool = False,
     argument_arrays, arguments, mapped = _arguments(args, args_axes, count)
     signature = Signature(layout, dtype, arguments, argument_arrays, mapped, options.derivatives)
     eager = not is_traced(*arrays, *argument_arrays)
-    objective = trace("fun", fun, signature, eager, options.has_aux)
+    lower, upper = constraints.bounds(options.lower, options.upper, layout, dtype)
+    # A black box takes differences, so it must learn the bounds to stay inside them.
+    confined = lambda function: function.within(lower, upper) if hasattr(function, "within") else function
+    objective = trace("fun", confined(fun), signature, eager, options.has_aux)
     eq, ineq = (
-        None if f is None else trace(kind, f, signature, eager)
-        for kind, f in (("eq", options.eq), ("ineq", options.ineq))
+        None if function is None else trace(kind, confined(function), signature, eager)
+        for kind, function in (("eq", options.eq), ("ineq", options.ineq))
     )
     layouts = Layouts(layout, *(None if f is None else f.program.outputs for f in (eq, ineq)), objective.program.aux)
 
-    lower, upper = constraints.bounds(options.lower, options.upper, layout, dtype)
     active = None if options.active is None else constraints.per_parameter("active", options.active, True, layout, bool)
     problem = Problem(
         objective,
