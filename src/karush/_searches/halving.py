@@ -1,13 +1,39 @@
-"""Not written yet."""
+"""The two searches that fit nothing: a refused step is halved."""
 
 from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from .search import Line, Sample, Verdict
 
 
 @dataclass(frozen=True)
 class Half:
-    pass
+    """Halves the step until the merit falls."""
+
+    extrapolates: ClassVar[bool] = False
+
+    def init(self, line: Line) -> None:
+        return None
+
+    def judge(self, line: Line, memory: None, length: Array, sample: Sample) -> Verdict:
+        return _halve_unless(sample.change < 0, line, length)
 
 
 @dataclass(frozen=True)
 class One:
-    pass
+    """Takes the full step, even uphill. It is halved only where the functions are not finite."""
+
+    extrapolates: ClassVar[bool] = False
+
+    def init(self, line: Line) -> None:
+        return None
+
+    def judge(self, line: Line, memory: None, length: Array, sample: Sample) -> Verdict:
+        return _halve_unless(sample.change < jnp.inf, line, length)
+
+
+def _halve_unless(accepted: Array, line: Line, length: Array) -> Verdict:
+    return Verdict(accepted, ~accepted & ~(length / 2 > line.shortest), length / 2, None)
