@@ -1,3 +1,172 @@
-"""Not written yet."""
+"""Maximum likelihood and least squares: a solve, then the covariance at its answer."""
 
-maximum_likelihood = least_squares = None
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from .._core.method import Traits
+from .._core.problem import Problem
+from .._edge.layout import is_number_list, is_traced, join, take_apart
+from .._edge.task import Options, Task, prepare
+from .._methods.choice import resolve
+from .._methods.sqp_settings import SQP
+from .._minimize import minimize
+from .._multistart import multistart
+from . import data
+from .fit import Fit, conclude
+from .sample import CountingBHHH, Sample
+
+COVARIANCES = ("hessian", "opg", "sandwich", None)
+# The keywords that state the problem, as opposed to how to solve it.
+STATEMENT = ("eq", "ineq", "linear_eq", "linear_ineq", "lower", "upper", "active", "has_aux", "derivatives")
+
+
+class _AnyMethod(NamedTuple):
+    """Lets `prepare` trace and check a model before its method is chosen."""
+
+    traits: Traits = Traits("nonlinear", dense=False, reduction="squares")
+
+
+def maximum_likelihood(
+    loglik: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    weights: Any = None,
+    covariance: str | None = "hessian",
+    starts: Any = None,
+    lanes: int | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Fit:
+    """Maximises the sum of `loglik(x, *args)`. Takes every keyword of `minimize`; works under `jit`, `vmap`, `grad`.
+
+    Args:
+        loglik: Returns one log-likelihood for each observation.
+        args: The data. A pandas object becomes an array. A missing value is an error, unless its weight is zero.
+        weights: How often each observation occurred. A zero leaves it out, even if its term is NaN.
+        covariance: "hessian", "opg" (the outer product of the scores), "sandwich", or None to compute none.
+        starts: Further starts, shaped like `x0` with a leading axis. The best fit is returned. `x0` may then be None.
+        lanes, mesh: As for `multistart`.
+    """
+    return _fit("loglik", loglik, x0, args, weights, covariance, starts, dict(lanes=lanes, mesh=mesh), options)
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    weights: Any = None,
+    covariance: str | None = "hessian",
+    starts: Any = None,
+    lanes: int | None = None,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Fit:
+    """Minimises the sum of the squares of `residuals(x, *args)`. The other arguments are `maximum_likelihood`'s.
+
+    The default method is damped Gauss-Newton. The "hessian" covariance is s² inv(J'J), with s² the sum of squares
+    over the degrees of freedom, and the "sandwich" is White's (1980).
+    """
+    return _fit("residuals", residuals, x0, args, weights, covariance, starts, dict(lanes=lanes, mesh=mesh), options)
+
+
+def _fit(
+    name: str,
+    function: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    weights: Any,
+    kind: str | None,
+    starts: Any,
+    batching: dict[str, Any],
+    options: dict[str, Any],
+) -> Fit:
+    _check_keywords(name, function, kind, starts, batching, options)
+    given = args if type(args) is tuple else (args,)
+    args = data.arguments(given)
+    statement = Options(method=_AnyMethod(), **{key: options[key] for key in STATEMENT if key in options})
+    from_starts_alone = x0 is None and starts is not None
+    task = prepare(function, starts if from_starts_alone else x0, args, statement, batch=from_starts_alone)
+    sample = _sample(name, task.problem, given, weights)
+
+    method = _default(task.problem, sample) if options.get("method") is None else options["method"]
+    reduction = "scalar" if method is None else resolve(method).traits.reduction
+    if reduction == "squares" and not sample.squares:
+        raise ValueError("method has Gauss-Newton curvature, which needs residuals. Use least_squares, or 'bhhh'.")
+    options = options | dict(method=method)
+    counts = reduction == "sum" and weights is not None
+    if counts:
+        options |= {key: _without_last(options[key]) for key in ("eq", "ineq") if options.get(key) is not None}
+        options["method"], args = CountingBHHH(resolve(method)), (*args, sample.weights)
+
+    def objective(x: Any, *args: Any) -> Any:
+        flat, model = join(take_apart(x)[0], task.problem.dtype), sample.model
+        value = (replace(sample, weights=args[-1]) if counts else sample).objective(flat, reduction)
+        return (value, model.program.aux.build(model.auxiliary(flat))) if options.get("has_aux") else value
+
+    if sample.model.mode != "both":
+        options["derivatives"] = sample.model.mode
+    if starts is None:
+        return conclude(task.problem, sample, task.active, minimize(objective, x0, args, **options), kind)
+    results = multistart(objective, starts if from_starts_alone else _led_by(task, starts), args, **batching, **options)
+    return replace(conclude(task.problem, sample, task.active, results.best(), kind), results=results)
+
+
+def _check_keywords(
+    name: str, function: Any, kind: Any, starts: Any, batching: dict[str, Any], options: dict[str, Any]
+) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of x, got {type(function).__name__}.")
+    if "args_axes" in options:
+        raise TypeError("A fit takes no args_axes. For many data sets, map the whole fit with jax.vmap.")
+    if unknown := sorted(options.keys() - Options._fields):
+        known = ", ".join(["weights", "covariance", "starts", *batching, *Options._fields])
+        raise TypeError(f"The keyword {unknown[0]!r} is unknown. A fit takes {known}.")
+    if not isinstance(kind, str | None) or kind not in COVARIANCES:
+        raise ValueError(f"covariance must be 'hessian', 'opg', 'sandwich' or None, got {kind!r}.")
+    if starts is None and any(value is not None for value in batching.values()):
+        raise ValueError("lanes and mesh share out many starts. Pass starts too, or drop them.")
+
+
+def _sample(name: str, problem: Problem, args: tuple[Any, ...], weights: Any) -> Sample:
+    model: Any = problem.objective
+    shapes = model.program.outputs.shapes
+    if shapes == ((),):
+        raise ValueError(f"{name} returned one number. Return one for each observation, and do not sum them.")
+    if weights is not None:
+        weights = data.frequencies(weights, shapes, problem.dtype)
+    data.refuse_missing(args, weights)
+    if weights is None:
+        return Sample(model, None, name == "residuals", masked=False)
+    masked = is_traced(weights) or not weights.all()
+    return Sample(model, weights.ravel().repeat(model.size // weights.size), name == "residuals", masked)
+
+
+def _default(problem: Problem, sample: Sample) -> Any:
+    return SQP(curvature="gauss-newton") if sample.squares else None
+
+
+def _without_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, *args: function(x, *args[:-1])
+
+
+def _led_by(task: Task, starts: Any) -> Any:
+    """`x0` and then the starts. A parameter that `active` holds has the value of `x0` in all of them."""
+    layout, dtype = task.layouts.parameters, task.problem.dtype
+    arrays, found = take_apart(starts, is_leaf=is_number_list, batch_axes=1)
+    counts = {np.shape(array)[:1] for array in arrays}
+    if (found.structure, found.shapes) != (layout.structure, layout.shapes) or len(counts) != 1 or () in counts:
+        raise ValueError(
+            f"starts must be shaped like x0, {list(layout.shapes)}, with one more leading axis; got "
+            f"{[np.shape(array) for array in arrays]} in {found.structure}. karush.sample_starts makes such starts."
+        )
+    first, others = join(task.x0, dtype), join(arrays, dtype, batch_axes=1)
+    if task.active is not None:
+        others = jnp.where(task.active, others, first)
+    return layout.pack(jnp.concatenate([first[None], others])).unpack()

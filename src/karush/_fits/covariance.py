@@ -1,0 +1,171 @@
+"""The covariance of an estimate: Z inv(Z'HZ) Z', for a basis Z of the moves that the active constraints allow.
+
+The factorisations only find a basis in which Z'HZ is the identity. The answer then follows from products, so
+JAX can differentiate it. Every rank is decided after scaling each parameter by its own information.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.autodiff import value_and_jacobian
+from .._core.problem import Problem
+from .._numerics.dense import dot, eigh, lane_by_lane, largest
+from .sample import Sample
+
+# A singular value or eigenvalue below eps to this power, beside the largest, is rounding error.
+ROUNDING = 0.75
+# Near a regular maximum one more Newton step leaves the curvature as it is. It removes the curvature of a ridge,
+# divides it by e where the maximum is at infinity, and by 2.25 at a quartic one. This factor tells them apart.
+STEADY = 1.5
+# A parameter is not identified if the directions without information add this share to its variance.
+TAINT = 1e-3
+
+
+class Covariance(NamedTuple):
+    matrix: Array  # (n, n) for least squares, still to be scaled by the residuals' variance
+    rank: Array  # the number of free and identified directions
+    pinned: Array  # (n,) the constraints allow it no move
+    unidentified: Array  # (n,)
+    finite: Array  # false if the derivatives were not
+
+
+class Basis(NamedTuple):
+    """Columns that are not needed are zero, so that shapes are fixed."""
+
+    kept: Array  # (n, n) directions of unit information
+    lost: Array  # (n, any) directions of no information, each as long as its uncertainty at least
+
+
+def estimate(problem: Problem, sample: Sample, x: Array, multipliers: Array, held: Array, kind: str) -> Covariance:
+    """`held` marks the parameters that are fixed or on a bound."""
+    free = lambda matrix: jnp.where(held, 0, matrix)
+    normals = jnp.zeros((0, x.size), x.dtype)
+    if problem.rows:
+        normals = value_and_jacobian(problem.constraints, x, problem.rows, problem.mode)[1]
+        normals = free(jnp.where((problem.is_equality | (multipliers > 0))[:, None], normals, 0))
+    scores = lambda: free(sample.jacobian(x) * (sample.terms(x)[:, None] if sample.squares else 1))
+
+    if sample.squares or kind == "opg":
+        # J'J is never formed, since that would square the condition number.
+        jacobian = scores() if kind == "opg" else free(sample.jacobian(x))
+        fixed, finite = _frozen(jacobian)
+        moves, pullback, pushforward = _tangent_space(normals, held, _lengths(fixed, axis=0))
+        basis = _whiten_jacobian(fixed, moves)
+        restrict = lambda columns: _gram(dot(jacobian, columns))
+    else:
+
+        def second_order(x: Array) -> tuple[Array, Array]:
+            lagrangian = lambda x: sample.objective(x, "scalar") - dot(multipliers, problem.constraints(x))
+            slope = lambda x: value_and_jacobian(lagrangian, x, 1, problem.mode)[1]
+            gradient, hessian = value_and_jacobian(slope, x, x.size, problem.mode)
+            return free(gradient), free(free(hessian).T)
+
+        gradient, hessian = second_order(x)
+        fixed, finite = _frozen(hessian)
+        moves, pullback, pushforward = _tangent_space(normals, held, jnp.sqrt(jnp.abs(jnp.diag(fixed))))
+        basis = _whiten_hessian(fixed, moves)
+        basis = _steady(basis, x, gradient, lambda x: second_order(problem.clip(x))[1])
+        restrict = lambda columns: dot(columns.T, dot(hessian, columns))
+
+    columns, is_kept = basis.kept, (basis.kept != 0).any(axis=0)
+    if problem.rows:
+        # This changes nothing in value. It makes the basis turn with the constraints, for derivatives.
+        turn = dot(pullback, normals - lax.stop_gradient(normals))
+        correction = dot(_inverse_near_identity(jnp.eye(x.size, dtype=x.dtype) + dot(turn, pushforward)), turn)
+        columns -= dot(pushforward, dot(correction, columns))
+    matrix = dot(columns, dot(_inverse_near_identity(restrict(columns) + jnp.diag(~is_kept)), columns.T))
+    if kind == "sandwich":
+        matrix = _gram(dot(scores(), matrix))
+
+    variances = (basis.kept**2).sum(axis=1)
+    unidentified = (basis.lost**2).sum(axis=1) > TAINT * variances
+    return Covariance((matrix + matrix.T) / 2, is_kept.sum(), (moves == 0).all(axis=1), unidentified, finite)
+
+
+def _frozen(matrix: Array) -> tuple[Array, Array]:
+    """A copy for LAPACK, which has no derivatives here and must not see NaN."""
+    finite = jnp.isfinite(matrix).all()
+    return lax.stop_gradient(jnp.where(finite, matrix, 0)), finite
+
+
+def _gram(matrix: Array) -> Array:
+    return dot(matrix.T, matrix)
+
+
+def _lengths(matrix: Array, axis: int) -> Array:
+    """Safe from overflow and underflow."""
+    scale = largest(matrix, axis=axis)
+    return scale * jnp.linalg.norm(matrix * jnp.expand_dims(_reciprocal(scale), axis), axis=axis)
+
+
+def _reciprocal(values: Array) -> Array:
+    return jnp.where(values > 0, 1 / values, 0)
+
+
+def _rounding(values: Array) -> Array:
+    return jnp.finfo(values.dtype).eps ** ROUNDING * jnp.maximum(largest(values), 1)
+
+
+@lane_by_lane
+def _svd(matrix: Array) -> tuple[Array, Array]:
+    """All n singular values, and the right singular vectors as columns."""
+    rows, size = matrix.shape
+    square = jnp.linalg.qr(matrix, mode="r") if rows > size else jnp.pad(matrix, ((0, size - rows), (0, 0)))
+    _, values, vectors = jnp.linalg.svd(square)
+    return values, vectors.T
+
+
+def _tangent_space(normals: Array, held: Array, information: Array) -> tuple[Array, Array, Array]:
+    """The allowed moves, as orthonormal columns in scaled units, and L and R such that L normals R is a projection."""
+    normals, size = _frozen(normals)[0], held.size
+    if not len(normals):
+        return jnp.diag(jnp.where(held, 0, 1 / jnp.where(information > 0, information, 1))), normals.T, normals.T
+    # A parameter that only the constraints mention takes its units from them.
+    borrowed = largest(normals * _reciprocal(largest(normals * _reciprocal(information), axis=1))[:, None], axis=0)
+    units = 1 / jnp.where(information > 0, information, jnp.where(borrowed > 0, borrowed, 1))
+    row_units = _reciprocal(_lengths(normals * units, axis=1))
+    scaled = normals * units * row_units[:, None]
+    values, vectors = _svd(jnp.concatenate([scaled, jnp.diag(held).astype(scaled.dtype)]))
+    is_normal = values > _rounding(values)
+    moves = jnp.where(is_normal, 0, vectors)
+    is_pinned = held | (_lengths(moves, axis=1) <= 4 * size * jnp.finfo(scaled.dtype).eps)
+    inverse = jnp.where(is_normal & ~held[:, None], vectors * _reciprocal(values), 0)
+    moves = jnp.where(is_pinned[:, None], 0, moves)
+    return units[:, None] * moves, dot(scaled, inverse).T * row_units, units[:, None] * inverse
+
+
+def _whiten_jacobian(jacobian: Array, moves: Array) -> Basis:
+    values, vectors = _svd(dot(jacobian, moves))
+    floor = _rounding(values)
+    return _divide(dot(moves, vectors) / jnp.maximum(values, floor), values > floor)
+
+
+def _whiten_hessian(hessian: Array, moves: Array) -> Basis:
+    values, vectors = eigh(dot(moves.T, dot(hessian, moves)))
+    floor = _rounding(values)
+    # A slightly negative eigenvalue shows how inexact the Hessian is. A large one, at a saddle, shows no such thing.
+    lengths = jnp.where(values > floor, values, jnp.clip(-values, floor, jnp.sqrt(floor)))
+    return _divide(dot(moves, vectors) / jnp.sqrt(lengths), values > floor)
+
+
+def _divide(directions: Array, is_kept: Array) -> Basis:
+    return Basis(jnp.where(is_kept, directions, 0), jnp.where(is_kept, 0, directions))
+
+
+def _steady(basis: Basis, x: Array, gradient: Array, hessian_at: Callable[[Array], Array]) -> Basis:
+    """Drops the directions whose curvature comes only from x not being exactly at the maximum."""
+    further = x - dot(basis.kept, dot(gradient, basis.kept))
+    hessian = _frozen(hessian_at(lax.stop_gradient(further)))[0]
+    ratios, vectors = eigh(dot(basis.kept.T, dot(hessian, basis.kept)))
+    steady = _divide(dot(basis.kept, vectors), (ratios > 1 / STEADY) & (ratios < STEADY))
+    return Basis(steady.kept, jnp.concatenate([basis.lost, steady.lost], axis=1))
+
+
+def _inverse_near_identity(matrix: Array) -> Array:
+    """I + E + E² + E³ for E = I - matrix, which is exact in value and in three derivatives where E is zero."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    error = identity - matrix
+    return dot(identity + error, identity + dot(error, error))

@@ -1,0 +1,110 @@
+"""A model's terms, one for each observation, joined with their frequency weights."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .._core.autodiff import value_and_jacobian
+from .._core.method import Context, Method, Report, State, Traits
+from .._core.problem import Point, Problem, Reduction
+from .._edge.tracing import TracedFunction
+from .._numerics.dense import dot
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sample:
+    model: TracedFunction  # gives the residuals, or the log-likelihoods
+    weights: Array | None  # (N,)
+    squares: bool = field(metadata=dict(static=True))
+    masked: bool = field(metadata=dict(static=True))  # a weight may be zero
+
+    def terms(self, x: Array) -> Array:
+        """Zero where the weight is, whatever the model gives there."""
+        if not self.masked:
+            return self.model(x)
+        return (_masked if self.model.mode == "both" else _zeroed)(self.model, self.weights != 0, x)
+
+    def objective(self, x: Array, reduction: Reduction) -> Array:
+        """What to minimise, in the form that a method with this `reduction` takes."""
+        terms = self.terms(x)
+        if reduction == "squares":
+            return terms if self.weights is None else root(self.weights) * terms
+        terms = terms * terms / 2 if self.squares else -terms
+        terms = terms if self.weights is None else self.weights * terms
+        return terms if reduction == "sum" else terms.sum()
+
+    def jacobian(self, x: Array) -> Array:
+        """Of the terms. A row of weight w is scaled so that it counts w times in J'J."""
+        jacobian = value_and_jacobian(self.terms, x, self.model.size, self.model.mode)[1]
+        return jacobian if self.weights is None else root(self.weights)[:, None] * jacobian
+
+
+def root(values: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
+
+
+def _zeroed(model: TracedFunction, used: Array, x: Array) -> Array:
+    return jnp.where(used, model(x), 0)
+
+
+@jax.custom_jvp
+def _masked(model: TracedFunction, used: Array, x: Array) -> Array:
+    """In reverse mode a masked term would add zero times its slope, which may be NaN. So the slopes go forward."""
+    return _zeroed(model, used, x)
+
+
+def _masked_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (model, used, x), (model_change, _, step) = primals, tangents
+    terms = _masked(*primals)
+    change = jnp.zeros_like(terms)
+    if not isinstance(step, SymbolicZero):
+        change += dot(jax.jacfwd(_zeroed, argnums=2)(*primals), step)
+    leaves, structure = jax.tree.flatten(model)
+    changes = {index: t for index, t in enumerate(jax.tree.leaves(model_change)) if not isinstance(t, SymbolicZero)}
+    if changes:
+        posed = lambda inputs: jax.tree.unflatten(structure, [inputs.get(i, leaf) for i, leaf in enumerate(leaves)])
+        inputs = {index: leaves[index] for index in changes}
+        change += jax.jvp(lambda inputs: _zeroed(posed(inputs), used, x), (inputs,), (changes,))[1]
+    return terms, change
+
+
+_masked.defjvp(_masked_tangent, symbolic_zeros=True)
+
+
+@dataclass(frozen=True)
+class CountingBHHH:
+    """BHHH for terms that include their frequency weights, which are the objective's last argument.
+
+    The plain outer product would count a term of weight w as w² observations, and take steps that much too short.
+    """
+
+    inner: Method
+
+    @property
+    def traits(self) -> Traits:
+        return self.inner.traits
+
+    def init(self, problem: Problem, factor: Array | None) -> Any:
+        return self.inner.init(problem, factor)
+
+    def step(self, problem: Problem, state: State, trial: Point, context: Context) -> tuple[State, Report]:
+        counting = _CountingProblem(*(getattr(problem, entry.name) for entry in fields(problem)))
+        return self.inner.step(counting, state, trial, context)
+
+    def factor(self, memory: Any) -> Array | None:
+        return self.inner.factor(memory)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _CountingProblem(Problem):
+    def outer_product(self, x: Array) -> Array:
+        objective: Any = self.objective
+        *others, weights = objective.arguments
+        return Problem.outer_product(replace(self, objective=replace(objective, arguments=[*others, root(weights)])), x)
