@@ -2,21 +2,51 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._core.lanes import Monitor
 from .._core.loop import Observer
+from . import host
+from .history import History, recorder
 from .result import Layouts
+from .stopping import rules, threshold
+from .watchers import BatchWatcher, Callback, Table, TimeLimit
 
 
 def requested(options: Any, layouts: Layouts, max_iterations: Any, batch: bool) -> tuple[Observer, ...]:
-    """For each solve."""
-    return ()
+    """For each solve. The table comes last, so that it can tell when one of the others has ended the run."""
+    observers: list[Observer] = [*rules(options.stop)]
+    if options.history is not False and options.history is not None:
+        is_default_batch = batch and options.max_iterations is None
+        observers.append(recorder(options.history, layouts.parameters, max_iterations, is_default_batch))
+    if options.callback is not None:
+        if not callable(options.callback):
+            raise TypeError(f"callback must be a function of one snapshot, got {type(options.callback).__name__}.")
+        observers.append(Callback(host.Held(options.callback), layouts.parameters))
+    if options.max_seconds is not None and not batch:
+        observers.append(TimeLimit(threshold("max_seconds", options.max_seconds)))
+    if not batch and (every := _progress(options.progress)):
+        observers.append(Table(every))
+    return tuple(observers)
 
 
 def monitor(options: Any) -> Monitor | None:
     """For a whole multi-start."""
-    return None
+    every = _progress(options.progress)
+    if options.max_seconds is None and not every:
+        return None
+    return BatchWatcher(threshold("max_seconds", np.inf if options.max_seconds is None else options.max_seconds), every)
 
 
-def history(observers: tuple[Observer, ...], observed: tuple[Any, ...]) -> Any:
+def history(observers: tuple[Observer, ...], observed: tuple[Any, ...]) -> History | None:
     """`Result.history`, from the observers' memories."""
-    return None
+    return next((memory for memory in observed if isinstance(memory, History)), None)
+
+
+def _progress(given: Any) -> Any:
+    """How many iterations lie between two rows, or 0 for no display."""
+    if given is not None and (not isinstance(given, int | np.integer | np.bool_) or given < 0):
+        raise ValueError(f"progress must be True, False, or a Python integer k for every kth iteration; got {given!r}.")
+    if given:
+        host.listen()
+    return np.int32(given or 0)

@@ -1,0 +1,140 @@
+"""Calls from the compiled program to Python, and the way back for exceptions and Ctrl-C."""
+
+import inspect
+import signal
+import socket
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Takes its place in a batch, which is () outside `vmap`, and NumPy arrays. Equal handlers share a compiled program.
+Handler = Callable[..., Sequence[Any]]
+# A shape and a dtype.
+Form = tuple[tuple[int, ...], Any]
+
+# JAX reports an exception in a callback as text. These are the latest ones themselves.
+_failures: deque[BaseException] = deque(maxlen=8)
+# The two ends of the socket to which Python writes the number of each signal, once `listen` has been called.
+_signals: list[socket.socket] = []
+
+
+class Held:
+    """Any object as part of a compiled program's key. Two objects that are merely equal may keep different state."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        # A bound method is a new object at each look-up, and compares its owner by identity.
+        by_value = inspect.isroutine(value) or isinstance(value, str | bytes | int)
+        self.key = (type(value), value) if by_value else id(value)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Held) and self.key == other.key
+
+
+def call(handler: Handler, forms: Sequence[Form], *arrays: Any) -> list[Array]:
+    """Runs `handler` on the host, once for each lane under `vmap`, for results of these forms.
+
+    The callback is declared pure, since JAX refuses any other in a mapped loop. So it runs only if a result is used.
+    """
+    inputs = [jnp.asarray(array) for array in arrays]
+    results = tuple((tuple(shape), np.dtype(dtype)) for shape, dtype in forms)
+    crossing = _Crossing(handler, tuple((array.shape, array.dtype) for array in inputs), results)
+    shapes = [jax.ShapeDtypeStruct(*_narrow_form(*form)) for form in results]
+    narrow = [lax.bitcast_convert_type(array, np.uint32) if _is_wide(array.dtype) else array for array in inputs]
+    outputs = jax.pure_callback(crossing, shapes, *narrow, vmap_method="expand_dims")
+    return [
+        lax.bitcast_convert_type(output, dtype) if _is_wide(dtype) else output
+        for output, (_, dtype) in zip(outputs, results, strict=True)
+    ]
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    """Such numbers cross as two words each. JAX would round them on a thread outside the `jax.enable_x64` context."""
+    return dtype.itemsize == 8 and dtype.kind != "c"
+
+
+def _narrow_form(shape: tuple[int, ...], dtype: np.dtype) -> Form:
+    return ((*shape, 2), np.uint32) if _is_wide(dtype) else (shape, dtype)
+
+
+@dataclass(frozen=True)
+class _Crossing:
+    handler: Handler
+    inputs: tuple[Form, ...]
+    results: tuple[Form, ...]
+
+    def __call__(self, *narrow: Array) -> list[np.ndarray]:
+        arrays = [
+            np.ascontiguousarray(array).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(array)
+            for array, (_, dtype) in zip(narrow, self.inputs, strict=True)
+        ]
+        axes = arrays[0].ndim - len(self.inputs[0][0])
+        batch = np.broadcast_shapes(*(array.shape[:axes] for array in arrays))
+        if batch:
+            arrays = [np.broadcast_to(array, batch + array.shape[axes:]) for array in arrays]
+        outputs = [np.empty(batch + shape, dtype) for shape, dtype in self.results]
+        try:
+            # The handler may itself call JAX.
+            with jax.enable_x64(jax.config.jax_enable_x64 or any(_is_wide(dtype) for _, dtype in self.inputs)):
+                for lane in np.ndindex(batch):
+                    results = self.handler(lane, *(array[lane] for array in arrays))
+                    for output, result in zip(outputs, results, strict=True):
+                        with np.errstate(over="ignore"):
+                            output[lane] = result
+        except BaseException as error:
+            _failures.append(error)
+            raise
+        return [output[..., None].view(np.uint32) if _is_wide(output.dtype) else output for output in outputs]
+
+
+@contextmanager
+def original_errors() -> Iterator[None]:
+    """Around a compiled program: raises what a handler raised, in place of JAX's report of it."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as report:
+        for error in reversed(list(_failures)):
+            if error is not report and type(error).__name__ in str(report) and str(error) in str(report):
+                _failures.remove(error)
+                raise error from error.__cause__
+        # Ctrl-C may also strike in JAX's own part of a callback.
+        if "KeyboardInterrupt" in str(report):
+            raise KeyboardInterrupt from None
+        raise
+
+
+def listen() -> None:
+    """Lets `interrupted` see Ctrl-C.
+
+    Python acts on a signal only in its main thread, which waits while a compiled program runs, and callbacks may run
+    on other threads. They can read the wake-up socket. It is left alone if an event loop already has it.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return
+    if not _signals:
+        _signals.extend(socket.socketpair())
+        for end in _signals:
+            end.setblocking(False)
+    ours = _signals[1].fileno()
+    if (earlier := signal.set_wakeup_fd(ours, warn_on_full_buffer=False)) not in (-1, ours):
+        signal.set_wakeup_fd(earlier)
+
+
+def interrupted(forget: bool) -> bool:
+    """Whether Ctrl-C was pressed since the last call with `forget`. Python raises it once the program has returned."""
+    with suppress(BlockingIOError, IndexError):
+        while forget:
+            _signals[0].recv(4096)
+        return signal.SIGINT in _signals[0].recv(4096, socket.MSG_PEEK)
+    return False

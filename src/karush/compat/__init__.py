@@ -1,0 +1,119 @@
+"""SciPy's calling conventions and result fields, always in double precision. docs/scipy.md lists the differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, OptimizeWarning
+
+from . import _settings, _solve
+
+__all__ = [
+    "Bounds",
+    "LinearConstraint",
+    "NonlinearConstraint",
+    "OptimizeResult",
+    "OptimizeWarning",
+    "fmin_bhhh",
+    "fmin_l_bfgs_b",
+    "minimize",
+]
+
+# SciPy's defaults, which here stand for Karush's own choice.
+_EPSILON, _MAXLS = 1e-8, 20
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: dict[str, Any] | None = None,
+) -> OptimizeResult:
+    """As `scipy.optimize.minimize`. Functions that JAX cannot trace run as black boxes, with one warning."""
+    if hess is not None or hessp is not None:
+        _settings.warn("hess and hessp are ignored. A method that needs the Hessian takes it from fun or jac.")
+    settings = _settings.read(
+        method, tol, options, "slsqp" if constraints else "bfgs" if bounds is None else "l-bfgs-b"
+    )
+    return _solve.solve(fun, x0, args, jac, bounds, constraints, callback, settings)
+
+
+def fmin_l_bfgs_b(
+    func: Callable[..., Any],
+    x0: Any,
+    fprime: Callable[..., Any] | None = None,
+    args: Any = (),
+    approx_grad: bool = False,
+    bounds: Any = None,
+    m: int = 10,
+    factr: float = 1e7,
+    pgtol: float = 1e-5,
+    epsilon: float = _EPSILON,
+    iprint: int = -1,
+    maxfun: int = 15000,
+    maxiter: int = 15000,
+    disp: int | None = None,
+    callback: Callable[..., Any] | None = None,
+    maxls: int = _MAXLS,
+) -> tuple[np.ndarray, float, dict[str, Any]]:
+    """As `scipy.optimize.fmin_l_bfgs_b`: without `fprime` or `approx_grad`, `func` returns `(value, gradient)`.
+
+    Returns:
+        x, the objective there, and a dict of `grad`, `task`, `funcalls`, `nit` and `warnflag`. That is 0 on
+        convergence, 1 at a limit and 2 otherwise.
+    """
+    return _fmin("l-bfgs-b", **locals())
+
+
+def fmin_bhhh(
+    func: Callable[..., Any],
+    x0: Any,
+    fprime: Callable[..., Any] | None = None,
+    args: Any = (),
+    approx_grad: bool = False,
+    bounds: Any = None,
+    *,
+    factr: float = 1e7,
+    pgtol: float = 1e-5,
+    epsilon: float = _EPSILON,
+    iprint: int = -1,
+    maxfun: int = 15000,
+    maxiter: int = 15000,
+    disp: int | None = None,
+    callback: Callable[..., Any] | None = None,
+) -> tuple[np.ndarray, float, dict[str, Any]]:
+    """As `fmin_l_bfgs_b`, by BHHH: minimises the sum of the terms that `func` returns, one for each observation.
+
+    Their Jacobian, with one row for each observation, comes from `fprime`, or from `func` if that returns
+    `(terms, jacobian)`. Otherwise Karush finds it.
+    """
+    approx_grad = approx_grad or (fprime is None and not _solve.returns_pair(func, x0, args, bounds))
+    return _fmin("bhhh", **locals())
+
+
+def _fmin(method: str, **given: Any) -> tuple[np.ndarray, float, dict[str, Any]]:
+    shown = given["iprint"] if given["disp"] is None else int(given["disp"]) - 1
+    options = dict(
+        maxcor=given.get("m"),
+        ftol=given["factr"] * np.finfo(float).eps,
+        gtol=given["pgtol"],
+        eps=None if np.all(given["epsilon"] == _EPSILON) else given["epsilon"],
+        maxls=None if given.get("maxls") == _MAXLS else given.get("maxls"),
+        maxfun=given["maxfun"],
+        maxiter=given["maxiter"],
+        iprint=shown + 1,
+    )
+    settings = _settings.read(method, None, options, method)
+    jac = None if given["approx_grad"] else given["fprime"] or True
+    x0 = np.ravel(given["x0"])
+    result = _solve.solve(given["func"], x0, given["args"], jac, given["bounds"], (), given["callback"], settings)
+    facts = dict(grad=result.jac, task=result.message, funcalls=result.nfev, nit=result.nit)
+    return result.x, result.fun, facts | dict(warnflag=min(result.status, 2))

@@ -1,0 +1,109 @@
+"""SciPy's bounds and constraints, as the keywords of `karush.minimize`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from ._functions import Function
+from ._settings import warn
+
+
+class Constraint(NamedTuple):
+    """lower <= values <= upper, where the values come from a function or a matrix."""
+
+    source: Any
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        if hasattr(bounds, "lb"):
+            sides = bounds.lb, bounds.ub
+        else:
+            pairs = [] if bounds is None else list(bounds)
+            sides = tuple(zip(*pairs or [(None, None)], strict=True))
+        lower, upper = (
+            np.broadcast_to([missing if end is None else np.asarray(end, float).item() for end in side], size)
+            for side, missing in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a Bounds, or one pair (min, max) for each of the {size} entries of x0. None is no bound."
+        ) from None
+    if (lower > upper).any():
+        raise ValueError(
+            f"An upper bound is less than the corresponding lower bound, at x[{np.argmax(lower > upper)}]."
+        )
+    return lower, upper
+
+
+def read_constraints(given: Any, start: np.ndarray, on_host: bool) -> list[Constraint]:
+    is_one = isinstance(given, dict | LinearConstraint | NonlinearConstraint)
+    listed = [given] if is_one else [] if given is None else given
+    return [_read(f"constraints[{index}]", constraint, start, on_host) for index, constraint in enumerate(listed)]
+
+
+def _read(name: str, given: Any, start: np.ndarray, on_host: bool) -> Constraint:
+    source: Any
+    if isinstance(given, dict):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in given:
+            raise ValueError(f"{name} needs a 'fun', and a 'type' that is 'eq' or 'ineq'.")
+        source = Function(name, given["fun"], given.get("jac"), tuple(given.get("args", ())), start, on_host)
+        rows, sides = source.size, (0, 0 if kind == "eq" else np.inf)
+    elif isinstance(given, NonlinearConstraint):
+        source = Function(name, given.fun, given.jac, (), start, on_host)
+        rows, sides = source.size, (given.lb, given.ub)
+    elif isinstance(given, LinearConstraint):
+        source = np.asarray(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
+        rows, sides = len(source), (given.lb, given.ub)
+        if source.shape[1] != start.size:
+            raise ValueError(f"The matrix of {name} needs one column for each of the {start.size} entries of x0.")
+    else:
+        raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint; got {given!r}.")
+    if np.any(getattr(given, "keep_feasible", False)):
+        warn(f"keep_feasible of {name} is ignored. Only the bounds hold at every evaluation.")
+    try:
+        lower, upper = (np.broadcast_to(np.ravel(side).astype(float), rows) for side in sides)
+    except ValueError:
+        raise ValueError(
+            f"lb and ub of {name} must be scalars, or have one entry for each of its {rows} values."
+        ) from None
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(f"No value lies between lb and ub of {name}. Use -np.inf and np.inf for an open side.")
+    return Constraint(source, lower, upper)
+
+
+def keywords(constraints: list[Constraint], as_jax: Callable[[Function], Any]) -> dict[str, Any]:
+    """eq, ineq, linear_eq and linear_ineq."""
+    found: dict[str, Any] = {}
+    for kind in ("eq", "ineq"):
+        functions, matrices, sides = [], [], []
+        for constraint in constraints:
+            rows, signs, limits = _rows(constraint, kind)
+            if isinstance(constraint.source, Function) and rows.size:
+                functions.append((as_jax(constraint.source), rows, signs, limits))
+            elif rows.size:
+                matrices.append(signs[:, None] * constraint.source[rows])
+                sides.append(signs * limits)
+        found[kind] = _joined(functions) if functions else None
+        found[f"linear_{kind}"] = (np.vstack(matrices), np.concatenate(sides)) if matrices else None
+    return found
+
+
+def _rows(constraint: Constraint, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The constraints of this kind are signs * (values[rows] - limits)."""
+    _, lower, upper = constraint
+    is_equality = lower == upper
+    low = np.flatnonzero(is_equality if kind == "eq" else ~is_equality & np.isfinite(lower))
+    high = np.flatnonzero(~is_equality & np.isfinite(upper) & (kind == "ineq"))
+    return np.r_[low, high], np.repeat([1.0, -1.0], [low.size, high.size]), np.r_[lower[low], upper[high]]
+
+
+def _joined(functions: list[tuple[Any, ...]]) -> Callable[[Array], Array]:
+    return lambda x: jnp.concatenate([signs * (f(x)[rows] - limits) for f, rows, signs, limits in functions])

@@ -1,0 +1,91 @@
+"""SciPy's method names and options, as Karush's."""
+
+import os
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+from scipy.optimize import OptimizeWarning
+
+from .._methods.lbfgsb import LBFGSB
+from .._methods.nelder_mead import NelderMead
+
+# Any other name is Karush's own, as "bfgs", "cg", "l-bfgs-b" and "nelder-mead" are.
+METHODS = {
+    "slsqp": "sqp",
+    "trust-constr": "sqp",
+    "tnc": "lbfgsb",
+    "newton-cg": "newton",
+    "dogleg": "trust-region",
+    "trust-ncg": "trust-region",
+    "trust-krylov": "trust-region",
+    "trust-exact": "trust-region",
+}
+# These have no counterpart, and their stand-ins ask other things of the function.
+STAND_INS = {"powell": "nelder-mead", "cobyla": "sqp", "cobyqa": "sqp"}
+TOLERANCES = ("gtol", "ftol", "xtol", "tol")
+# SciPy's default test on the gradient.
+DEFAULT_GTOL = 1e-5
+
+
+class Settings(NamedTuple):
+    family: str  # the SciPy method whose conventions the result follows
+    method: Any
+    uses_gradient: bool
+    tol: float | None
+    gtol: float  # a run that stalls within this is a success by SciPy's test
+    max_iterations: int | None
+    max_calls: int | None
+    step: Any
+    on_host: bool
+    progress: bool
+    summary: bool
+    return_all: bool
+
+
+def read(method: Any, tol: float | None, options: dict[str, Any] | None, default_family: str) -> Settings:
+    left = {name: given for name, given in (options or {}).items() if given is not None}
+    take = lambda *names: [left.pop(name) for name in names if name in left]
+    family = method.lower() if isinstance(method, str) else default_family
+    if callable(method):
+        raise TypeError("method cannot be a function. Give a name, or a method object such as karush.SQP().")
+    if isinstance(method, str):
+        method = (METHODS | STAND_INS).get(family, family)
+    if family in STAND_INS:
+        warn(f"Karush has no method {family!r}, and uses {method!r} in its place.")
+
+    uses_gradient = method not in ("nelder-mead", "nmsimp") and not isinstance(method, NelderMead)
+    if method == "nelder-mead":
+        given = dict(size_tol=take("xatol", "xtol") or [tol], spread_tol=take("fatol", "ftol") or [tol])
+        method = NelderMead(**{name: float(limit[0]) for name, limit in given.items() if limit[0] is not None})
+    elif family == "l-bfgs-b" and "maxcor" in left:
+        method = LBFGSB(memory=int(left.pop("maxcor")))
+    gtol = left.get("gtol", DEFAULT_GTOL)
+    tolerances = take(*TOLERANCES) + ([] if tol is None else [tol])
+    summary, detail = any(take("disp")), max(take("iprint", "verbose"), default=0)
+    settings = Settings(
+        family,
+        method,
+        uses_gradient,
+        min(tolerances, default=None),
+        gtol,
+        left.pop("maxiter", None),
+        min(take("maxfun", "maxfev"), default=None),
+        left.pop("eps", None),
+        bool(left.pop("black_box", False)),
+        detail >= 2 and (summary or family != "slsqp"),
+        summary or (detail >= 1 and family != "slsqp"),
+        bool(left.pop("return_all", False)),
+    )
+    if left:
+        warn(f"Unknown solver options: {', '.join(left)}. Karush ignores them.")
+    return settings
+
+
+def warn(message: str) -> None:
+    """Points at the user's line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptimizeWarning, stacklevel=level)

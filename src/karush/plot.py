@@ -1,0 +1,185 @@
+"""Pictures of a solve. Each function returns its matplotlib figure, and draws on the axes given or on new ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._core.problem import Problem
+from ._edge.history import History
+from ._edge.result import Result
+from ._edge.task import Options, prepare
+
+__all__ = ["convergence", "optima", "path"]
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+_BLUE, _RED, _GREEN, _ORANGE, _PURPLE, _SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+_GREY, _INK, _GOLD, _SHADE = "#9A9A9A", "#2B2B2B", "#FFD23F", "#E4E2DE"
+_OPTIMA_COLOURS = (_RED, _BLUE, _GREEN, _ORANGE, _PURPLE, _SKY)
+# More lines than this hide each other.
+_MOST_LINES = 100
+# A positive objective that falls by more than this factor gets a logarithmic axis.
+_LOGARITHMIC_RATIO = 100
+_GRID, _LEVELS, _MARGIN = 240, 16, 0.15
+
+
+def convergence(result: Result, axes: Any = None) -> Any:
+    """The objective, the KKT residual and the violation at each iteration, on a pair of axes.
+
+    The solve needs `history`. Of a batch, the first 100 solves are drawn. The logarithmic axis leaves out zeros.
+    """
+    history = _history(result)
+    top, bottom = _axes(axes, rows=2, size=(6.4, 5.0))
+    rows = lambda array: _lines(history, array).T
+    iterations, is_one = rows(history.iterations), history.fun.ndim == 1
+    style = dict(marker="o", markersize=3, linewidth=1.5) if is_one else dict(linewidth=0.8, alpha=0.5)
+    top.plot(iterations, rows(history.fun), color=_INK, **style)
+    for values, colour, label in ((history.optimality, _BLUE, "KKT residual"), (history.violation, _RED, "violation")):
+        if (shown := rows(values) > 0).any():
+            bottom.plot(iterations, np.where(shown, rows(values), np.nan), color=colour, **style)[0].set_label(label)
+    if bottom.lines:
+        bottom.set_yscale("log")
+        bottom.legend(frameon=False)
+    values = history.fun[np.isfinite(history.fun)]
+    is_wide = values.size and 0 < _LOGARITHMIC_RATIO * values.min() < values.max()
+    top.set(ylabel="objective", yscale="log" if is_wide else "linear")
+    bottom.set(xlabel="iteration", ylabel="residual")
+    for ax in (top, bottom):
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.grid(alpha=0.25)
+    return top.figure
+
+
+def optima(results: Result, tol: float | None = None, key: Any = None, ax: Any = None) -> Any:
+    """The successful solves of a batch, sorted by objective: one step for each optimum, as wide as it was often found.
+
+    `tol` and `key` are those of `Result.distinct`.
+    """
+    found = results.distinct(tol, key)
+    (ax,) = _axes(ax, rows=1, size=(6.4, 4.0))
+    values, counts = np.asarray(found.fun), np.asarray(found.count)
+    ends, total = np.cumsum(counts), np.size(results.status)
+    if counts.size:
+        ax.stairs(values, [0, *ends], baseline=None, color=_GREY, linewidth=1)
+    for value, count, end, colour in zip(values, counts, ends, _OPTIMA_COLOURS, strict=False):
+        ax.hlines(value, end - count, end, colour, linewidth=5, zorder=3, label=f"{value:.6g}  ({count})")
+    if (others := len(counts) - len(_OPTIMA_COLOURS)) > 0:
+        label = f"{others} more  ({counts[-others:].sum()})"
+        ax.hlines(values[-others:], (ends - counts)[-others:], ends[-others:], _GREY, linewidth=3, label=label)
+    if failed := total - counts.sum():
+        ax.axvspan(total - failed, total, color=_GREY, alpha=0.25, linewidth=0, label=f"no success  ({failed})")
+    ax.set(xlabel="solves, sorted by objective", ylabel="objective", xlim=(0, total))
+    ax.set_title(f"{len(counts)} {'optimum' if len(counts) == 1 else 'optima'} from {total} starts", loc="left")
+    ax.legend(title="objective  (solves)", frameon=False, loc="upper left", bbox_to_anchor=(1, 1), alignment="left")
+    ax.grid(axis="y", alpha=0.25)
+    return ax.figure
+
+
+def path(
+    fun: Callable[..., Any], result: Result, args: Any = (), *, limits: Any = None, ax: Any = None, **problem: Any
+) -> Any:
+    """The iterates of a problem with two parameters, over the objective's contours. The infeasible region is grey.
+
+    Args:
+        result: A solve, or a batch, with `history`.
+        limits: `((left, right), (bottom, top))`. By default they hold the paths.
+        problem: The constraints and other keywords that `minimize` was given.
+    """
+    history, layout = _history(result), result._layouts.parameters
+    if layout.size != 2 or history._x is None:
+        raise ValueError(f"path needs a problem with two parameters, and this one has {layout.size}. Use convergence.")
+    if unknown := sorted(problem.keys() - Options._fields):
+        raise TypeError(f"path got the unknown keyword {unknown[0]!r}. It takes limits, ax and those of minimize.")
+    flat = np.concatenate([np.reshape(array, (*history.fun.shape, -1)) for array in history._x.arrays], axis=-1)
+    across, up = _lines(history, flat[..., 0]), _lines(history, flat[..., 1])
+    start = layout.build(layout.split(flat.reshape(-1, 2)[0]))
+    options = Options(**problem | dict(history=False, progress=False, warm_start=None))
+    (ax,) = _axes(ax, rows=1, size=(6.4, 5.4))
+    limits = [_span(values) for values in (across, up)] if limits is None else limits
+    with jax.enable_x64(flat.dtype == np.float64):
+        _landscape(ax, prepare(fun, start, args, options).problem, limits)
+
+    width = 1.6 if len(across) <= 8 else 0.8
+    lines = ax.plot(across.T, up.T, color=_RED, marker="o", markersize=2.2 * width, linewidth=width, zorder=4)
+    lines[0].set_label("iterates")
+    ax.scatter(across[:, 0], up[:, 0], 28 * width, "white", edgecolors=_RED, linewidths=width, zorder=5, label="start")
+    ends = np.concatenate([np.reshape(array, (np.size(result.fun), -1)) for array in result._x.arrays], axis=1)
+    ends, solved = ends[:_MOST_LINES], np.ravel(result.success)[:_MOST_LINES]
+    for chosen, marker, size, label in ((solved, "*", 260, "solution"), (~solved, "X", 90, "no success")):
+        if chosen.any():
+            ax.scatter(*ends[chosen].T, size, _GOLD, marker=marker, edgecolors=_INK, lw=0.8, zorder=6, label=label)
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=f"x{layout.name(0)}", ylabel=f"x{layout.name(1)}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, columnspacing=1.2, handletextpad=0.5)
+    return ax.figure
+
+
+def _landscape(ax: Any, problem: Problem, limits: Any) -> None:
+    grid = np.stack(np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits)), axis=-1)
+    # Here too the functions are never evaluated outside the bounds.
+    points = np.clip(grid.reshape(-1, 2).astype(problem.dtype), problem.lower, problem.upper)
+    both = lambda x: jnp.append(problem.value(x), problem.constraints(x))
+    evaluated = np.asarray(jax.lax.map(both, jnp.asarray(points), batch_size=_GRID)).reshape(_GRID, _GRID, -1)
+    values, rows = evaluated[..., 0], evaluated[..., 1:]
+    gaps = np.concatenate([grid - problem.lower, problem.upper - grid], axis=-1)
+    coordinates, outside = (grid[..., 0], grid[..., 1]), gaps.min(-1) < 0
+
+    shown = np.ma.masked_invalid(np.where(outside, np.nan, values))
+    # Equal areas between levels show a narrow valley as well as its steep sides.
+    levels = np.unique(np.quantile(shown.compressed(), np.linspace(0, 1, _LEVELS + 1) ** 1.5)) if shown.count() else []
+    if len(levels) > 1:
+        colours = _pyplot().get_cmap("Blues")(np.linspace(0.62, 0.04, len(levels) - 1))
+        ax.contourf(*coordinates, shown, levels, colors=colours)
+        ax.contour(*coordinates, shown, levels[1:-1], colors="white", linewidths=0.5, linestyles="solid", alpha=0.7)
+
+    # Each is measured by its own steepness, or the smallest would have jagged corners.
+    slack = np.concatenate([rows[..., ~problem.is_equality], gaps[..., np.isfinite(gaps[0, 0])]], axis=-1)
+    steepness = np.hypot(*np.gradient(slack, axis=(0, 1)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        slack = np.nan_to_num(slack / steepness, nan=-_GRID).min(-1, initial=_GRID).clip(-_GRID)
+    if slack.min() < 0:
+        ax.contourf(*coordinates, slack, [-2 * _GRID, 0], colors=_SHADE, alpha=0.8, zorder=2.5)
+        ax.contour(*coordinates, slack, [0], colors=_INK, linewidths=1.2, zorder=3)
+        ax.fill([], [], facecolor=_SHADE, edgecolor=_INK, label="infeasible")
+    for index in np.flatnonzero(problem.is_equality):
+        curve = np.ma.masked_where(outside, rows[..., index])
+        ax.contour(*coordinates, curve, [0], colors=_INK, linewidths=1.5, linestyles="dashed", zorder=3)
+    if problem.is_equality.any():
+        ax.plot([], [], color=_INK, linestyle="dashed", label="equality")
+
+
+def _span(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 0)
+    margin = _MARGIN * (high - low) or max(abs(low), 1)
+    return low - margin, high + margin
+
+
+def _history(result: Result) -> History:
+    if getattr(result, "history", None) is None:
+        raise ValueError("This picture needs a Result with a history. Solve with history=True.")
+    return result.history.trimmed()
+
+
+def _lines(history: History, values: Any) -> np.ndarray:
+    """One row for each solve, with NaN after its end."""
+    return np.where(history.iterations >= 0, values, np.nan).reshape(-1, history.fun.shape[-1])[:_MOST_LINES]
+
+
+def _axes(given: Any, rows: int, size: tuple[float, float]) -> list[Any]:
+    if given is None:
+        given = _pyplot().subplots(rows, sharex=True, figsize=size, layout="constrained")[1]
+        for ax in np.ravel(given):
+            ax.spines[["top", "right"]].set_visible(False)
+    if np.size(given) != rows:
+        raise ValueError(f"This picture needs {rows} axes, got {np.size(given)}. Pass None for a new figure.")
+    return list(np.ravel(given))
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("karush.plot needs matplotlib. Install the extra: pip install 'karush[plot]'.") from error
+    return pyplot

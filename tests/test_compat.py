@@ -1,0 +1,181 @@
+"""Calls as SciPy's users write them, with SciPy's answers as the reference."""
+
+import pickle
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize as scipy
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+import karush
+from karush import compat
+
+pytestmark = pytest.mark.filterwarnings("ignore:JAX cannot trace")
+START = [-1.2, 1]
+
+
+@pytest.fixture(autouse=True)
+def single_precision():
+    """JAX's default, which a script written for SciPy does not change."""
+    with jax.enable_x64(False):
+        yield
+        assert not jax.config.jax_enable_x64
+
+
+def test_a_numpy_function_warns_once_and_gets_double_precision():
+    calls = []
+    with pytest.warns(compat.OptimizeWarning, match="black_box") as caught:
+        result = compat.minimize(lambda x: calls.append(x) or rosen(x), START)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert result.success is True and result["status"] == 0 and isinstance(result, scipy.OptimizeResult)
+    assert result.x.dtype == np.float64 and result.x.flags.writeable and result.nfev == len(calls)
+    assert_allclose(result.x, 1, atol=1e-7)
+    assert_allclose(result.hess_inv, np.linalg.inv(rosen_hess(result.x)), rtol=1e-3)
+    assert pickle.loads(pickle.dumps(result)).keys() >= scipy.minimize(rosen, START).keys()
+
+
+def test_other_numpy_functions_share_the_compiled_solver_and_may_nest():
+    inner = lambda y: compat.minimize(lambda x: rosen(x) + y, START).fun
+    compat.minimize(rosen, START)
+    compiled = karush._minimize._solve._cache_size()
+    assert inner(2.0) == pytest.approx(2) and karush._minimize._solve._cache_size() == compiled
+    result = compat.minimize(lambda y: inner(float(np.sum((y - 2) ** 2))), [1.0, 2.0], tol=1e-5)
+    assert_allclose(result.x, 2, atol=1e-4)
+
+
+def test_a_traceable_function_does_not_warn_and_keeps_its_jacobian():
+    with warnings.catch_warnings(action="error"):
+        # Automatic differentiation sees no slope in this function.
+        flat = lambda x, c: jax.lax.stop_gradient(jnp.sum((x.at[0].add(1) - c) ** 2))
+        result = compat.minimize(flat, [0, 0], 1 / 3, jac=lambda x, c: 2 * (x + np.array([1, 0]) - c))
+    assert_allclose(result.x, [-2 / 3, 1 / 3], rtol=1e-12)
+    assert_allclose(result.hess_inv, np.eye(2) / 2)
+
+
+def test_a_function_that_keeps_values_never_sees_a_tracer():
+    kept = []
+
+    def logging(x):
+        kept.append((x[0] - 1) ** 2 + x[1] ** 2)
+        return kept[-1]
+
+    assert compat.minimize(logging, START).success and np.array(kept).shape == (len(kept),)
+
+
+def test_a_function_that_swallows_errors_is_not_taken_for_a_constant():
+    def guarded(x):
+        try:
+            return rosen(x)
+        except Exception:
+            return 1e10
+
+    assert_allclose(compat.minimize(guarded, START).x, 1, atol=1e-6)
+
+
+def test_differences_take_over_from_a_derivative_that_is_nan_at_the_start():
+    result = compat.minimize(lambda x: (x @ x) ** 0.5 + ((x - 3) ** 2).sum(), [0, 0])
+    assert result.success
+    assert_allclose(result.x, 3 - 0.5 / np.sqrt(2), rtol=1e-7)
+
+
+def test_every_form_of_constraint():
+    call = dict(
+        fun=lambda x: (np.sum((x - [3, -1, 2, 2, 9]) ** 2), 2 * (x - [3, -1, 2, 2, 9])),
+        x0=np.ones(5),
+        jac=True,
+        method="SlSqP",
+        tol=1e-12,
+        bounds=[(None, 5)] * 4 + [(0, np.array([4]))],
+        constraints=[
+            compat.NonlinearConstraint(lambda x: [np.hypot(*x[:2]), np.exp(x[2])], [1, 3], [2, 3]),
+            compat.LinearConstraint([[1, -1, 0, 0, 0]], -np.inf, 1),
+            {"type": "ineq", "fun": lambda x, c: c - x[3], "jac": lambda x, c: [0, 0, 0, -1, 0], "args": (0.5,)},
+        ],
+    )
+    mine, theirs = compat.minimize(**call), scipy.minimize(**call)
+    assert mine.success and mine.maxcv < 1e-9
+    assert_allclose(mine.x, theirs.x, atol=1e-6)
+    assert_allclose(np.sort(mine.multipliers), np.sort(theirs.multipliers), atol=1e-4)
+
+
+def test_callbacks_limits_and_statuses():
+    seen = []
+    result = compat.minimize(rosen, START, callback=seen.append, options=dict(maxiter=5, return_all=True))
+    assert (result.status, result.success, result.nit) == (1, False, 5)
+    assert_array_equal([START, *seen], result.allvecs)
+    assert compat.minimize(rosen, START, method="SLSQP", callback=seen.append, options=dict(maxiter=5)).status == 9
+
+    def stop_when_low(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    result = compat.minimize(rosen, START, callback=stop_when_low)
+    assert result.status == 99 and not result.success and 0.01 < result.fun < 1
+
+
+def test_the_users_exception_comes_back_as_it_is():
+    def failing(x):
+        return rosen(x) if float(x[0]) < 0 else 1 / 0
+
+    with pytest.raises(ZeroDivisionError):
+        compat.minimize(failing, START)
+
+
+@pytest.mark.parametrize(
+    "call, words", [(dict(options=dict(norm=2)), "norm"), (dict(hess=rosen_hess), "hess"), (dict(jac="cs"), "cs")]
+)
+def test_what_cannot_be_honoured_warns(call, words):
+    with pytest.warns(compat.OptimizeWarning) as caught:
+        assert compat.minimize(rosen, START, **call).success
+    assert words in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "call, words",
+    [
+        (dict(fun=lambda x: x), "scalar"),
+        (dict(x0=np.ones((2, 2))), "one dimension"),
+        (dict(bounds=[(0, 1)] * 3), "bounds"),
+        (dict(bounds=[(1, 0)] * 2), "upper bound"),
+        (dict(jac=True), "value, gradient"),
+        (dict(method="simplex"), "unknown"),
+        (dict(constraints={"fun": rosen}), "type"),
+        (dict(constraints=compat.NonlinearConstraint(rosen, 2, 1)), "lb and ub"),
+        (dict(constraints={"type": "eq", "fun": rosen}, method="L-BFGS-B"), "cannot take"),
+    ],
+)
+def test_mistakes_are_named(call, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        compat.minimize(**dict(fun=rosen, x0=START) | call)
+
+
+def test_nelder_mead_takes_no_differences():
+    result = compat.minimize(lambda x: float(np.abs(x - 2).sum()), START, method="Nelder-Mead", tol=1e-7)
+    assert result.success and "jac" not in result
+    assert_allclose(result.x, 2, atol=1e-6)
+
+
+def test_fmin_l_bfgs_b():
+    call = dict(func=lambda x: (rosen(x), rosen_der(x)), x0=np.zeros(3), bounds=[(-1, 0.8)] * 3)
+    (x, value, facts), expected = compat.fmin_l_bfgs_b(**call), scipy.fmin_l_bfgs_b(**call, factr=10, pgtol=1e-9)
+    assert facts.keys() == expected[2].keys() and facts["warnflag"] == 0
+    assert_allclose([*x, value, *facts["grad"]], [*expected[0], expected[1], *expected[2]["grad"]], atol=1e-6)
+    assert compat.fmin_l_bfgs_b(**call, maxiter=2)[2]["warnflag"] == 1
+
+
+@pytest.mark.parametrize("with_scores", [False, True])
+def test_fmin_bhhh_finds_the_normal_estimates(with_scores):
+    data = np.random.default_rng(0).normal(3, 2, 200)
+
+    def terms(x, data):
+        z = (data - x[0]) / x[1]
+        values = np.log(x[1]) + z**2 / 2
+        return (values, np.column_stack([-z, 1 - z**2]) / x[1]) if with_scores else values
+
+    x, value, facts = compat.fmin_bhhh(terms, [0, 1], args=(data,), bounds=[(None, None), (0.01, None)])
+    assert facts["warnflag"] == 0 and value == pytest.approx(200 * (np.log(data.std()) + 0.5))
+    assert_allclose(x, [data.mean(), data.std()], rtol=1e-6)
