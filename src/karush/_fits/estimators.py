@@ -14,6 +14,7 @@ from .._edge.layout import is_number_list, is_traced, join, take_apart
 from .._edge.task import Options, Task, prepare
 from .._methods.choice import resolve
 from .._methods.sqp_settings import SQP
+from .._methods.trust_region import TrustRegion
 from .._minimize import minimize
 from .._multistart import multistart
 from . import data
@@ -23,6 +24,8 @@ from .sample import CountingBHHH, Sample
 COVARIANCES = ("hessian", "opg", "sandwich", None)
 # The keywords that state the problem, as opposed to how to solve it.
 STATEMENT = ("eq", "ineq", "linear_eq", "linear_ineq", "lower", "upper", "active", "has_aux", "derivatives")
+# Along the flat valleys of least squares, the solver's default in float64 leaves the sixth digit in doubt.
+SQUARES_TOL = 1e-10
 
 
 class _AnyMethod(NamedTuple):
@@ -100,6 +103,8 @@ def _fit(
     if reduction == "squares" and not sample.squares:
         raise ValueError("method has Gauss-Newton curvature, which needs residuals. Use least_squares, or 'bhhh'.")
     options = options | dict(method=method)
+    if sample.squares and options.get("tol") is None and task.problem.dtype == np.float64:
+        options["tol"] = SQUARES_TOL
     counts = reduction == "sum" and weights is not None
     if counts:
         options |= {key: _without_last(options[key]) for key in ("eq", "ineq") if options.get(key) is not None}
@@ -149,7 +154,10 @@ def _sample(name: str, problem: Problem, args: tuple[Any, ...], weights: Any) ->
 
 
 def _default(problem: Problem, sample: Sample) -> Any:
-    return SQP(curvature="gauss-newton") if sample.squares else None
+    """A likelihood gets the default of `minimize`."""
+    if not sample.squares:
+        return None
+    return SQP(curvature="gauss-newton") if problem.functions else TrustRegion(curvature="gauss-newton")
 
 
 def _without_last(function: Callable[..., Any]) -> Callable[..., Any]:

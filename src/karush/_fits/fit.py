@@ -133,14 +133,7 @@ def conclude(problem: Problem, sample: Sample, active: Array | None, result: Res
     )
 
 
-@jax.custom_jvp
 def _differentiated_if(condition: Array, tree: Any) -> Any:
     """The identity. It keeps the NaN of a failed fit out of the gradient of a batch that has masked that fit."""
-    return tree
-
-
-@partial(_differentiated_if.defjvp, symbolic_zeros=True)
-def _pass_tangents(primals: tuple[Array, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-    is_zero = lambda tangent: isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-    passed = jax.tree.map(lambda t: t if is_zero(t) else jnp.where(primals[0], t, 0), tangents[1])
-    return _differentiated_if(*primals), passed
+    is_real = lambda leaf: jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jax.tree.map(lambda a: jnp.where(condition, a, jax.lax.stop_gradient(a)) if is_real(a) else a, tree)

@@ -1,0 +1,67 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def load(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+def test_every_example_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
+
+
+def test_galaxies(capsys):
+    example = load("galaxies")
+    results, optima = example["main"]()
+    assert results.success.sum() >= 990 and optima.count.sum() == results.success.sum()
+    assert 5 <= len(optima.count) <= 30 and optima.count[0] >= 50
+    assert f"{len(optima.count)} distinct optima" in capsys.readouterr().out
+
+    weights, means, variances = (np.asarray(optima.x[name]) for name in ("weights", "means", "variances"))
+    assert_allclose(weights.sum(axis=1), 1, atol=1e-8)
+    assert (variances.max(axis=1) <= example["VARIANCE_RATIO"] * variances.min(axis=1) + 1e-7).all()
+    # The best optimum is a fixed point of EM in the weights and means, which the variances' limit leaves free.
+    velocities = example["VELOCITIES"]
+    joint = weights[0] * norm.pdf(velocities[:, None], means[0], np.sqrt(variances[0]))
+    memberships = joint / joint.sum(axis=1, keepdims=True)
+    assert_allclose(-optima.fun[0], np.log(joint.sum(axis=1)).sum(), rtol=1e-10)
+    assert_allclose(weights[0], memberships.mean(axis=0), rtol=1e-6)
+    assert_allclose(means[0], velocities @ memberships / memberships.sum(axis=0), rtol=1e-6)
+
+
+def test_garch():
+    """Against the benchmark of Fiorentini, Calzolari and Panattoni (1996) on these data."""
+    fit, names = load("garch")["main"](), ("mean", "omega", "alpha", "beta")
+    assert fit.success
+    assert_allclose([fit.x[name] for name in names], [-0.00619041, 0.0107613, 0.153134, 0.805974], rtol=2e-5)
+    assert_allclose([fit.stderr[name] for name in names], [0.00918935, 0.00649319, 0.0535317, 0.0724614], rtol=2e-5)
+
+
+def test_cost_bootstrap():
+    example = load("cost_bootstrap")
+    original, replicates = example["main"]()
+    # With capital's elasticity at zero and fuel's substituted out, the fit is ordinary least squares.
+    logs, names = example["LOGS"], ("constant", "output", "labor")
+    design = sm.add_constant(np.column_stack([logs["output"], logs["labor"] - logs["fuel"]]))
+    expected = sm.OLS(logs["cost"] - logs["fuel"], design).fit()
+    assert_allclose([original.x[name] for name in names], expected.params, rtol=1e-7)
+    assert_allclose([original.stderr[name] for name in names], expected.HC0_se, rtol=1e-6)
+
+    elasticities = np.array([replicates.x[name] for name in example["INPUTS"]])
+    assert replicates.success.all() and (elasticities >= 0).all()
+    assert_allclose(elasticities.sum(axis=0), 1, atol=1e-8)
+    assert_allclose(replicates.x["output"].std(), expected.HC0_se[1], rtol=0.1)
+
+
+def test_learn_through_solve():
+    example = load("learn_through_solve")
+    centre, shape = example["main"]()
+    assert_allclose(centre, example["TRUE_CENTRE"], atol=example["NOISE"])
+    assert_allclose(shape, example["TRUE_SHAPE"], atol=3 * example["NOISE"])

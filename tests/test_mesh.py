@@ -1,0 +1,97 @@
+"""The number of devices is fixed when JAX starts, so each test runs this file as a script in new processes."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import karush
+
+RANDOM = np.random.default_rng(0)
+# A prime count, which no number of devices divides.
+STARTS, TARGETS = RANDOM.uniform(-1, 1, (37, 3)), RANDOM.uniform(1, 2, (37, 3))
+LENGTHS = np.linalg.norm(TARGETS, axis=1, keepdims=True)
+SECONDS = 240
+
+
+def project(starts, targets, mesh):
+    distance, ball = lambda x, target: ((x - target) ** 2).sum(), lambda x, target: 1 - x @ x
+    return karush.multistart(distance, starts, (targets,), args_axes=(0,), ineq=ball, lanes=4, mesh=mesh)
+
+
+def four_devices(path):
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((2, 2), ("rows", "columns"))
+
+    def total(targets):
+        results = project(STARTS, targets, mesh)
+        return results.x.sum(), results
+
+    gradient, results = jax.jit(jax.grad(total, has_aux=True))(TARGETS)
+    few = karush.least_squares(lambda mean: LENGTHS[:, 0] - mean, None, starts=STARTS[:3, 0], mesh=mesh)
+    np.savez(path, x=results.x, status=results.status, gradient=gradient, means=few.results.x, error=few.stderr)
+
+
+def one_of_two_hosts(path, port, rank):
+    jax.config.update("jax_num_cpu_devices", 2)
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, int(rank), cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    results = project(STARTS, TARGETS, jax.make_mesh((jax.device_count(),), ("starts",)))
+    devices = jax.device_count(), jax.local_device_count()
+    np.savez(path, x=results.x, status=results.status, best=results.best().x, devices=devices)
+    jax.distributed.shutdown()
+
+
+def run(*commands):
+    environment = os.environ | dict(JAX_PLATFORMS="cpu")
+    processes = [subprocess.Popen([sys.executable, __file__, *map(str, c)], env=environment) for c in commands]
+    try:
+        assert [process.wait(SECONDS) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def alone():
+    results = project(STARTS, TARGETS, None)
+    assert jnp.all(results.success)
+    assert_allclose(results.x, TARGETS / LENGTHS, atol=1e-7)
+    return results
+
+
+def test_four_devices_give_the_answers_and_gradients_of_one(alone, tmp_path):
+    run(["four_devices", tmp_path / "found.npz"])
+    found, directions = np.load(tmp_path / "found.npz"), TARGETS / LENGTHS
+    assert (found["status"] == alone.status).all()
+    assert_allclose(found["x"], alone.x, atol=1e-10)
+    assert_allclose(found["gradient"], (1 - directions * directions.sum(axis=1, keepdims=True)) / LENGTHS, atol=1e-6)
+    # This fit had fewer starts than devices.
+    assert_allclose(found["means"], np.full(3, LENGTHS.mean()), rtol=1e-9)
+    assert_allclose(found["error"], LENGTHS.std(ddof=1) / np.sqrt(len(LENGTHS)), rtol=1e-9)
+
+
+def test_two_processes_each_get_all_the_answers(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    run(*(["one_of_two_hosts", tmp_path / f"{rank}.npz", port, rank] for rank in (0, 1)))
+    for rank in (0, 1):
+        found = np.load(tmp_path / f"{rank}.npz")
+        assert found["devices"].tolist() == [4, 2]
+        assert (found["status"] == alone.status).all()
+        assert_allclose(found["x"], alone.x, atol=1e-10)
+        assert_allclose(found["best"], (TARGETS / LENGTHS)[LENGTHS.argmin()], atol=1e-7)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    globals()[sys.argv[1]](*sys.argv[2:])
