@@ -42,6 +42,10 @@ def test_narrow_and_equal_bounds():
     assert_allclose(gradient, rosen_der(X) * [1, 0, 1], rtol=1e-2)
 
 
+def test_a_small_parameter_needs_its_scale():
+    assert jax.grad(black_box(lambda x: math.sin(1e7 * x), scale=1e-7))(0.0) == pytest.approx(1e7, rel=1e-9)
+
+
 def test_a_step_below_rounding_does_not_give_a_zero_slope():
     assert jax.grad(black_box(lambda x: 2 * x, step=1e-30))(1e6) == pytest.approx(2)
 

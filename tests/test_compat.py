@@ -82,6 +82,13 @@ def test_differences_take_over_from_a_derivative_that_is_nan_at_the_start():
     assert_allclose(result.x, 3 - 0.5 / np.sqrt(2), rtol=1e-7)
 
 
+def test_a_small_start_shortens_the_differences():
+    result = compat.minimize(lambda x: rosen(x * np.array([1e4, 1])), [-1.2e-4, 1])
+    assert result.success
+    assert_allclose(result.x, [1e-4, 1], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Equality and inequality")
 def test_every_form_of_constraint():
     call = dict(
         fun=lambda x: (np.sum((x - [3, -1, 2, 2, 9]) ** 2), 2 * (x - [3, -1, 2, 2, 9])),

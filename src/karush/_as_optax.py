@@ -53,8 +53,8 @@ def as_optax(
         low, high = constraints.bounds(lower, upper, layout, dtype)
         types = [jnp.result_type(array) for array in arrays]
         shaped = lambda x: layout.build([part.astype(kind) for part, kind in zip(layout.split(x), types, strict=True)])
-        limits = dict(max_iterations=LARGEST_COUNT, max_evaluations=LARGEST_COUNT)
-        options = Options(lower=low, upper=high, method=method, tol=tol)._replace(**limits)
+        limits: dict[str, Any] = dict(max_iterations=LARGEST_COUNT, max_evaluations=LARGEST_COUNT)
+        options = Options(lower=low, upper=high, method=method, tol=tol, **limits)
         return prepare(lambda x: value_fn(shaped(x)), join(arrays, dtype), (), options), shaped
 
     def init(params: Any) -> Run:

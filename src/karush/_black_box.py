@@ -28,6 +28,7 @@ def black_box(
     *,
     differences: str = "central",
     step: Any = None,
+    scale: Any = None,
     gradient: Callable[..., Any] | bool | None = None,
     lower: Any = None,
     upper: Any = None,
@@ -40,8 +41,9 @@ def black_box(
 
     Args:
         differences: "central", or "forward" or "backward", which take half the calls and are less accurate.
-        step: The absolute step: a scalar or a pytree prefix of `x`. The default suits a function that is accurate
-            to the dtype it returns, with parameters that are not much smaller than 1.
+        step: The absolute step: a scalar or a pytree prefix of `x`. The default grows with each parameter, and
+            suits a function that is accurate to the dtype it returns.
+        scale: The size of each parameter below which the default step stops shrinking. It is 1 unless given.
         gradient: `gradient(x, *args)`, shaped like `x` after the axes of the value. True if `fn` returns
             `(value, gradient)`. Differences then serve only for other derivatives.
         lower, upper: Bounds that the differences keep within. Those of `minimize` apply without being repeated,
@@ -54,12 +56,12 @@ def black_box(
         raise ValueError(f"differences must be 'central', 'forward' or 'backward', got {differences!r}.")
     if not (gradient is None or isinstance(gradient, bool) or callable(gradient)):
         raise TypeError("gradient must be a function of x, or True if fn returns (value, gradient).")
-    if not all(
-        is_traced(entry) or (np.isfinite(entry) & (np.asarray(entry) > 0)).all() for entry in jax.tree.leaves(step)
-    ):
-        raise ValueError(f"step must be positive, or None for the default; got {step!r}.")
+    for name, given in (("step", step), ("scale", scale)):
+        entries = [np.asarray(entry) for entry in jax.tree.leaves(given) if not is_traced(entry)]
+        if not all(((entry > 0) & (entry < np.inf)).all() for entry in entries):
+            raise ValueError(f"{name} must be positive, or None for the default; got {given!r}.")
     shape = None if shape is None else np.broadcast_shapes(shape)
-    return BlackBox(fn, differences, step, None if gradient is False else gradient, lower, upper, shape)
+    return BlackBox(fn, differences, step, scale, None if gradient is False else gradient, lower, upper, shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,7 @@ class BlackBox:
     fn: Callable[..., Any]
     differences: str
     step: Any
+    scale: Any
     gradient: Any
     lower: Any
     upper: Any
@@ -86,8 +89,11 @@ class BlackBox:
         dtype = float_type("x", arrays, parameters)
         lower, upper = constraints.bounds(self.lower, self.upper, parameters, dtype)
         steps = constraints.per_parameter("step", self.step, np.nan, parameters, dtype)
-        numpy: Any = jnp if is_traced(lower, upper, steps, *self._bounds) else np
-        limits = numpy.stack([numpy.maximum(lower, self._bounds[0]), numpy.minimum(upper, self._bounds[1]), steps])
+        scales = constraints.per_parameter("scale", self.scale, 1, parameters, dtype)
+        numpy: Any = jnp if is_traced(lower, upper, steps, scales, *self._bounds) else np
+        limits = numpy.stack(
+            [numpy.maximum(lower, self._bounds[0]), numpy.minimum(upper, self._bounds[1]), steps, scales]
+        )
 
         held = host.Held(self.fn), host.Held(self.gradient), self.differences
         call = _Call(*held, _held(parameters), _held(argument_layout), None)
@@ -173,8 +179,7 @@ class _Call:
 
         value, jacobian = lambda inputs: self._value(part(0, inputs)), lambda inputs: self._jacobian(part(1, inputs))
         known = None if self.gradient.value is None else jacobian
-        lower, upper, steps = limits
-        expansion = Expansion(value, known, list(map(_widened, inputs)), lower, upper, steps, self.scheme)
+        expansion = Expansion(value, known, list(map(_widened, inputs)), limits, self.scheme)
         return [expansion.derivative(order) for order in orders]
 
     def _value(self, returned: Any) -> np.ndarray:

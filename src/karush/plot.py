@@ -95,7 +95,7 @@ def path(
     flat = np.concatenate([np.reshape(array, (*history.fun.shape, -1)) for array in history._x.arrays], axis=-1)
     across, up = _lines(history, flat[..., 0]), _lines(history, flat[..., 1])
     start = layout.build(layout.split(flat.reshape(-1, 2)[0]))
-    options = Options(**problem | dict(history=False, progress=False, warm_start=None))
+    options = Options(**problem)._replace(history=False, progress=False, warm_start=None)
     (ax,) = _axes(ax, rows=1, size=(6.4, 5.4))
     limits = [_span(values) for values in (across, up)] if limits is None else limits
     with jax.enable_x64(flat.dtype == np.float64):
@@ -116,7 +116,7 @@ def path(
 
 
 def _landscape(ax: Any, problem: Problem, limits: Any) -> None:
-    grid = np.stack(np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits)), axis=-1)
+    grid = np.stack(np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits)), axis=-1)
     # Here too the functions are never evaluated outside the bounds.
     points = np.clip(grid.reshape(-1, 2).astype(problem.dtype), problem.lower, problem.upper)
     both = lambda x: jnp.append(problem.value(x), problem.constraints(x))
@@ -126,8 +126,9 @@ def _landscape(ax: Any, problem: Problem, limits: Any) -> None:
     coordinates, outside = (grid[..., 0], grid[..., 1]), gaps.min(-1) < 0
 
     shown = np.ma.masked_invalid(np.where(outside, np.nan, values))
-    # Equal areas between levels show a narrow valley as well as its steep sides.
-    levels = np.unique(np.quantile(shown.compressed(), np.linspace(0, 1, _LEVELS + 1) ** 1.5)) if shown.count() else []
+    # Levels at quantiles show a narrow valley as well as its steep sides.
+    shares = np.linspace(0, 1, _LEVELS + 1) ** 1.5
+    levels = np.unique(np.quantile(shown.compressed(), shares)) if shown.count() else np.zeros(0)
     if len(levels) > 1:
         colours = _pyplot().get_cmap("Blues")(np.linspace(0.62, 0.04, len(levels) - 1))
         ax.contourf(*coordinates, shown, levels, colors=colours)

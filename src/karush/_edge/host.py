@@ -5,16 +5,19 @@ import signal
 import socket
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .layout import is_traced
+
+Output = TypeVar("Output")
 # Takes its place in a batch, which is () outside `vmap`, and NumPy arrays. Equal handlers share a compiled program.
 Handler = Callable[..., Sequence[Any]]
 # A shape and a dtype.
@@ -86,7 +89,7 @@ class _Crossing:
         outputs = [np.empty(batch + shape, dtype) for shape, dtype in self.results]
         try:
             # The handler may itself call JAX.
-            with jax.enable_x64(jax.config.jax_enable_x64 or any(_is_wide(dtype) for _, dtype in self.inputs)):
+            with jax.enable_x64(jax.enable_x64.value or any(_is_wide(dtype) for _, dtype in self.inputs)):
                 for lane in np.ndindex(batch):
                     results = self.handler(lane, *(array[lane] for array in arrays))
                     for output, result in zip(outputs, results, strict=True):
@@ -98,11 +101,15 @@ class _Crossing:
         return [output[..., None].view(np.uint32) if _is_wide(output.dtype) else output for output in outputs]
 
 
-@contextmanager
-def original_errors() -> Iterator[None]:
-    """Around a compiled program: raises what a handler raised, in place of JAX's report of it."""
+def complete(program: Callable[[], Output]) -> Output:
+    """Runs a compiled program to its end, and raises what a handler raised in place of JAX's report of it.
+
+    JAX may otherwise return while the program, with its callbacks, is still running.
+    """
     try:
-        yield
+        output = program()
+        jax.block_until_ready([leaf for leaf in jax.tree.leaves(output) if not is_traced(leaf)])
+        return output
     except (jax.errors.JaxRuntimeError, ValueError) as report:
         for error in reversed(list(_failures)):
             if error is not report and type(error).__name__ in str(report) and str(error) in str(report):

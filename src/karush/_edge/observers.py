@@ -1,5 +1,6 @@
 """Builds the observers that a call asks for."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from .._core.lanes import Monitor
 from .._core.loop import Observer
 from . import host
 from .history import History, recorder
-from .result import Layouts
+from .result import Layouts, Result
 from .stopping import rules, threshold
 from .watchers import BatchWatcher, Callback, Table, TimeLimit
 
@@ -41,6 +42,13 @@ def monitor(options: Any) -> Monitor | None:
 def history(observers: tuple[Observer, ...], observed: tuple[Any, ...]) -> History | None:
     """`Result.history`, from the observers' memories."""
     return next((memory for memory in observed if isinstance(memory, History)), None)
+
+
+def attend(fun: Any, options: Any, solve: Callable[[], Result]) -> Result:
+    """Waits for a solve that calls the host, so that its side effects and errors come before the return."""
+    has_black_box = any(hasattr(function, "within") for function in (fun, options.eq, options.ineq))
+    calls_host = has_black_box or options.progress or options.callback is not None or options.max_seconds is not None
+    return host.complete(solve) if calls_host else solve()
 
 
 def _progress(given: Any) -> Any:

@@ -151,8 +151,9 @@ class BatchWatcher:
 
 def _watch_batch(lane: tuple[int, ...], start: Any, drawn: Any, seconds: float, counts: Any) -> tuple[Any, Any, bool]:
     finished, count, shows_bar = counts.tolist()
-    is_first, now = not start.any(), time.perf_counter()
+    is_first = not start.any()
     start, halt = _check_clock(lane, start, seconds, None)
+    now = time.perf_counter()
     if not shows_bar:
         return start, drawn, halt
     # After the last drawing the reading is infinite, since under `vmap` a batch that has ended is called again.

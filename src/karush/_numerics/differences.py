@@ -51,15 +51,13 @@ class Line(NamedTuple):
 class Expansion:
     """The derivatives of a vector function of several vectors at one point. No point is evaluated twice.
 
-    The bounds, the chosen steps (NaN for none) and `jacobian` belong to the first input.
+    `jacobian` and `limits` belong to the first input.
     """
 
     function: Callable[[list[np.ndarray]], np.ndarray]
     jacobian: Callable[[list[np.ndarray]], np.ndarray] | None
     inputs: list[np.ndarray]
-    lower: np.ndarray
-    upper: np.ndarray
-    steps: np.ndarray
+    limits: np.ndarray  # (4, n) the lower and upper bounds, the chosen steps or NaN, and the typical sizes
     scheme: str
     known: dict[Any, np.ndarray] = field(default_factory=dict)
     lines: dict[Any, Line] = field(default_factory=dict)
@@ -87,12 +85,12 @@ class Expansion:
         """All `depth` nested differences along an entry use one stencil, so that their errors cancel."""
         if (key := (which, index, depth)) in self.lines:
             return self.lines[key]
-        given = (self.lower[index], self.upper[index], self.steps[index]) if which == 0 else (-np.inf, np.inf, np.nan)
-        x, lower, upper, chosen = map(float, (self.inputs[which][index], *given))
+        given = self.limits[:, index] if which == 0 else (-np.inf, np.inf, np.nan, 1)
+        x, lower, upper, chosen, scale = map(float, (self.inputs[which][index], *given))
         lower, upper = min(lower, x), max(upper, x)
         eps = float(np.finfo(self._evaluate(self.function, {}, depth).dtype).eps)
         # This balances truncation against rounding.
-        default = eps ** (1 / (depth + 1 + (self.scheme == "central"))) * max(abs(x), min(1, upper - lower))
+        default = eps ** (1 / (depth + 1 + (self.scheme == "central"))) * max(abs(x), min(scale, upper - lower))
         step = default if math.isnan(chosen) else chosen if depth == 1 else max(chosen, default)
         # A step that is lost in the rounding of x would pass for a slope of zero.
         step, multiples = stencil(max(step, 4 * eps * abs(x)), (x - lower) / depth, (upper - x) / depth, self.scheme)

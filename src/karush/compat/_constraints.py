@@ -21,6 +21,7 @@ class Constraint(NamedTuple):
 
 
 def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    sides: tuple[Any, ...]
     try:
         if hasattr(bounds, "lb"):
             sides = bounds.lb, bounds.ub

@@ -1,5 +1,6 @@
 """Functions written for SciPy, as JAX functions: traced where that is faithful, and black boxes otherwise."""
 
+import threading
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -21,24 +22,39 @@ class Relay:
     """Passes calls on. A compiled solver is tied to its callbacks, so with relays for those it serves any function."""
 
     function: Any = None
+    lock: Any = None
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        with self.lock:
+            return self.function(*args)
 
 
 _idle_relays: list[Relay] = []
 
 
-def relayed(function: Callable[..., Any], loans: ExitStack) -> Relay:
-    """Borrows a relay until `loans` closes. They come back in reverse, so the next solve gets the same ones."""
-    try:
-        relay = _idle_relays.pop()
-    except IndexError:
-        relay = Relay()
-    relay.function = function
-    loans.callback(_idle_relays.append, relay)
-    loans.callback(delattr, relay, "function")
-    return relay
+class Loans(ExitStack):
+    """The relays of one solve. They go back in reverse, so the next solve gets the same ones."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # XLA may call back from several threads at once, and functions written for SciPy often share state.
+        self.lock = threading.Lock()
+
+    def relay(self, function: Callable[..., Any]) -> Relay:
+        try:
+            relay = _idle_relays.pop()
+        except IndexError:
+            relay = Relay()
+        relay.function, relay.lock = function, self.lock
+
+        def give_back(kind: Any, *_: Any) -> None:
+            relay.function = None
+            # After Ctrl-C the program may run on until its next call, which must fail.
+            if kind is not KeyboardInterrupt:
+                _idle_relays.append(relay)
+
+        self.push(give_back)
+        return relay
 
 
 class Witness(np.ndarray):
@@ -65,12 +81,12 @@ class Function:
         self.has_jacobian, self.calls = jac is True or callable(jac), 1
         self.size, self.is_traced = (self._size(), False) if on_host else self._examine()
 
-    def as_jax(self, loans: ExitStack, **differences: Any) -> Callable[[Array], Array]:
+    def as_jax(self, loans: Loans, **differences: Any) -> Callable[[Array], Array]:
         """A function that returns a vector."""
         if self.is_traced:
             return self._traced
-        gradient = relayed(self._jacobian, loans) if callable(self.jac) else self.jac is True
-        return black_box(relayed(self._counted, loans), gradient=gradient, shape=self.size, **differences)
+        gradient = loans.relay(self._jacobian) if callable(self.jac) else self.jac is True
+        return black_box(loans.relay(self._counted), gradient=gradient, shape=self.size, **differences)
 
     def _counted(self, x: np.ndarray) -> Any:
         self.calls += 1

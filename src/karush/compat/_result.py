@@ -72,7 +72,7 @@ def convert(result: Result, settings: Settings, stopped: bool, hessian: Callable
         parts = found.eq, found.linear_eq, found.ineq, found.linear_ineq
         return OptimizeResult(fields, multipliers=np.concatenate(parts))
     converted, form = LazyResult(fields), InverseHessian if settings.family == "l-bfgs-b" else np.asarray
-    vars(converted)["inverse_hessian"] = lambda: form(_inverse(np.asarray(hessian())))
+    object.__setattr__(converted, "inverse_hessian", lambda: form(_inverse(hessian())))
     return converted
 
 

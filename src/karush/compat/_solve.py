@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -16,11 +15,13 @@ from .._edge.result import Result
 from .._edge.watchers import Snapshot
 from .._minimize import minimize
 from ._constraints import keywords, read_bounds, read_constraints
-from ._functions import Function, relayed
+from ._functions import Function, Loans
 from ._result import convert
 from ._settings import Settings, warn
 
 SCHEMES = {"2-point": "forward", "3-point": "central"}
+# A start below the first size is taken for its parameter's scale. At the second, a central step is as short as SciPy's.
+SMALL_START, LEAST_SCALE = 1e-2, 2.5e-3
 
 
 class Reporter:
@@ -66,7 +67,9 @@ def solve(
     lower, upper = read_bounds(bounds, x0.size)
     start, reporter = np.clip(x0, lower, upper), Reporter(callback, settings)
     scheme = SCHEMES.get(jac, "central") if isinstance(jac, str) else "central"
-    differences = dict(differences=scheme, step=settings.step, lower=lower, upper=upper)
+    is_small = (start != 0) & (np.abs(start) < SMALL_START) & (scheme == "central")
+    scale = np.where(is_small, np.maximum(np.abs(start), LEAST_SCALE), 1)
+    differences = dict(differences=scheme, step=settings.step, scale=scale, lower=lower, upper=upper)
     jac = bool(jac) if isinstance(jac, int | np.bool_) else jac
 
     with jax.enable_x64(True):
@@ -77,9 +80,10 @@ def solve(
         functions = [objective, *(given.source for given in constraints if isinstance(given.source, Function))]
 
         def run() -> Result:
-            with ExitStack() as loans, host.original_errors():
+            with Loans() as loans:
                 as_jax = lambda function: function.as_jax(loans, **differences)
-                return minimize(
+                call = partial(
+                    minimize,
                     as_jax(objective),
                     start,
                     **keywords(constraints, as_jax),
@@ -90,8 +94,9 @@ def solve(
                     max_iterations=settings.max_iterations,
                     max_evaluations=_evaluations(settings, objective),
                     progress=settings.progress,
-                    callback=relayed(reporter, loans) if callback is not None or settings.return_all else None,
+                    callback=loans.relay(reporter) if callback is not None or settings.return_all else None,
                 )
+                return host.complete(call)
 
         needs_warning = not settings.on_host and not all(function.is_traced for function in functions)
         if needs_warning:
@@ -146,6 +151,6 @@ def _evaluations(settings: Settings, objective: Function) -> int | None:
 
 
 def _hessian(objective: Function, x: np.ndarray, differences: dict[str, Any]) -> np.ndarray:
-    with jax.enable_x64(True), ExitStack() as loans, host.original_errors():
+    with jax.enable_x64(True), Loans() as loans:
         terms: Callable[..., Any] = objective.as_jax(loans, **differences)
-        return np.asarray(jax.jit(jax.hessian(lambda x: terms(x).sum()))(x))
+        return np.asarray(host.complete(partial(jax.jit(jax.hessian(lambda x: terms(x).sum())), x)))
