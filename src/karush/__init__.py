@@ -13,6 +13,7 @@ from ._fits.fit import Fit
 from ._methods.conjugate_gradient import ConjugateGradient
 from ._methods.dogleg import DoubleDogleg
 from ._methods.lbfgsb import LBFGSB
+from ._methods.merit import Augmented
 from ._methods.nelder_mead import NelderMead
 from ._methods.ridge import NewtonRidge
 from ._methods.sqp_settings import SQP
@@ -30,6 +31,7 @@ from ._starts import sample_starts
 __all__ = [
     "LBFGSB",
     "SQP",
+    "Augmented",
     "Brent",
     "ConjugateGradient",
     "DoubleDogleg",

@@ -7,6 +7,7 @@ import jax
 from jax import lax
 
 from ._core import loop
+from ._edge import observers
 from ._edge.assembly import assemble
 from ._edge.result import Result
 from ._edge.task import Options, Task, prepare
@@ -33,7 +34,7 @@ def minimize(
     derivatives: str = "auto",
     warm_start: Result | None = None,
     history: bool | int = False,
-    progress: bool = False,
+    progress: bool | int = False,
     callback: Callable[..., Any] | None = None,
     max_seconds: float | None = None,
 ) -> Result:
@@ -59,7 +60,9 @@ def minimize(
         A `Result`. A failure is a `status`, never an exception.
     """
     given = locals()
-    return _solve(prepare(fun, x0, args, Options(*(given[name] for name in Options._fields))))
+    options = Options(*(given[name] for name in Options._fields))
+    task = prepare(fun, x0, args, options)
+    return observers.attend(fun, options, lambda: _solve(task))
 
 
 @jax.jit

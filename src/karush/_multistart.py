@@ -56,7 +56,8 @@ def multistart(
     task = prepare(fun, starts, args, chosen, batch=True, args_axes=args_axes)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     devices = None if mesh is None else Mesh(mesh.devices.ravel(), ("starts",))
-    return _solve(task, observers.monitor(chosen), int(lanes or _default_lanes(task, platform)), devices)
+    lanes, monitor = int(lanes or _default_lanes(task, platform)), observers.monitor(chosen)
+    return observers.attend(fun, chosen, lambda: _solve(task, monitor, lanes, devices))
 
 
 def _default_lanes(task: Task, platform: str) -> int:

@@ -56,8 +56,7 @@ def check(problem: Problem, point: Point, multipliers: Array, scales: Scales, to
     # `tol` is absolute, but tightens for a variable along which the objective is flat in the user's units.
     scale = jnp.minimum(1, STIFFNESS_MARGIN * scales.stiffness + jnp.sqrt(tol) * scales.objective / sizes)
     if problem.rows:
-        free_gradient = jnp.where(at_bound, 0, point.gradient)
-        scale += jnp.minimum(largest(free_gradient), largest(free_gradient * sizes) / sizes)
+        scale += _balanced(point, multipliers)
     allowed = jnp.maximum(tol * scale, jnp.finfo(problem.dtype).tiny)
     bound_multipliers = jnp.where(at_bound, residual, 0)
     return Check(
@@ -70,6 +69,11 @@ def check(problem: Problem, point: Point, multipliers: Array, scales: Scales, to
     )
 
 
+def _balanced(point: Point, multipliers: Array) -> Array:
+    """(n,) the size of the terms that cancel in the residual. Huge multipliers must not loosen the test."""
+    return jnp.minimum(dot(jnp.abs(multipliers), jnp.abs(point.jacobian)), largest(point.gradient))
+
+
 def nearly_feasible(point: Point, check: Check) -> Array:
     """Feasible but for the rounding errors of a long sum."""
     return (check.violations <= jnp.maximum(check.margins, RESOLUTION * constraint_rounding(point))).all()
@@ -78,8 +82,11 @@ def nearly_feasible(point: Point, check: Check) -> Array:
 def resolved(point: Point, check: Check, scales: Scales, restarted: Array) -> Array:
     """Whether a point that the method cannot improve is as stationary as the dtype can show."""
     eps, sizes, residual = jnp.finfo(point.x.dtype).eps, scales.sizes(point.x), jnp.abs(check.residual)
-    terms = jnp.abs(point.gradient) + dot(jnp.abs(check.multipliers), jnp.abs(point.jacobian))
-    rounding = RESOLUTION * eps * (scales.stiffness + jnp.minimum(terms, largest(point.gradient) / jnp.sqrt(eps)))
+    terms = (
+        _balanced(point, check.multipliers)
+        + largest(jnp.where(check.bound_multipliers != 0, 0, point.gradient) * sizes) / sizes
+    )
+    rounding = RESOLUTION * eps * (scales.stiffness + terms)
     # A noisy gradient may stay above that. Once a fresh start has failed too, it is enough that no
     # variable can lower f by more than its rounding, both at the measured curvature and to first order.
     slope = jnp.abs(point.value) / sizes

@@ -25,6 +25,7 @@ class Traits(NamedTuple):
     reduction: Reduction = "scalar"
     uses_gradient: bool = True
     feasible_trials: bool = False  # the objective is not evaluated where a satisfied inequality would break
+    needs_constraints: bool = False  # other than bounds
     patience: int = 5  # accepted steps without measurable progress that make a stall
     iterations: int = 3000  # the default limit
 

@@ -42,6 +42,8 @@ def measure(problem: Problem, point: Point, earlier: Scales) -> Scales:
         width = problem.upper - problem.lower
         needed = jnp.where(needed > 0, jnp.minimum(needed, width), width)
     typical = jnp.where((needed > 0) & (needed < LOCAL), needed / LOCAL, 1)
+    # At a stationary point no variable looks small.
+    typical = jnp.minimum(typical, earlier.typical)
 
     changes = largest(slopes * jnp.maximum(jnp.abs(point.x), typical), axis=1)
     changes = jnp.maximum(changes, jnp.concatenate([earlier.objective[None], earlier.constraints]))
@@ -75,5 +77,8 @@ def objective_change(point: Point, trial: Point, scales: Scales) -> Array:
     So a search can go on until the gradient, not the value, is lost in rounding (Hager and Zhang, 2005).
     """
     change, estimate = trial.value - point.value, dot(point.gradient + trial.gradient, trial.x - point.x) / 2
-    terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient) + scales.stiffness, scales.sizes(point.x))
+    sizes = scales.sizes(point.x)
+    terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient) + scales.stiffness, sizes)
+    # A value near zero may be the difference of terms as large as f was at the start.
+    terms += jnp.where(largest((trial.x - point.x) / sizes) <= jnp.finfo(change.dtype).eps ** 0.25, scales.objective, 0)
     return jnp.where(jnp.abs(change - estimate) <= NOISE * jnp.finfo(change.dtype).eps * terms, estimate, change)

@@ -23,7 +23,10 @@ WEAK = 4
 @jax.custom_jvp
 def differentiable(problem: Problem, estimate: Estimate, success: Array) -> tuple[Estimate, list[Array]]:
     """The estimate as it is, and `aux` there. Only differentiation traces anything more."""
-    return estimate, problem.objective.auxiliary(estimate.x)
+    # Under `vmap` every tangent is batched, because `success` masks it, and JAX needs the primal to match.
+    return jax.tree.map(
+        lambda leaf: jnp.where(success, leaf, leaf), (estimate, problem.objective.auxiliary(estimate.x))
+    )
 
 
 def _tangents(primals: tuple[Problem, Estimate, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

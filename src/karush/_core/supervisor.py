@@ -66,21 +66,21 @@ def supervise(
     stalled = report.stuck | (idle >= traits.patience)
 
     feasible = kkt.nearly_feasible(point, check)
+    lower_value = point.value < record.stall_value - eps**0.5 * jnp.abs(point.value)
+    gained = jnp.where(
+        feasible, lower_value | (record.stall_violation > 1), infeasibility < NEW_LOW * record.stall_violation
+    )
     fall = (first_value - point.value) / scales.objective
     # Far along an endless slope, rounding swamps the gradient and would pass for a minimum.
     runaway = (fall > eps**-0.5) & (largest(check.residual * sizes) > eps**0.25 * jnp.abs(point.value))
     horizon = eps**-1.25
     escaped = (fall > horizon * record.first_size) | ((fall > 0) & (largest(point.x) > horizon * record.first_size))
     if traits.uses_gradient:
-        at_resolution = stalled & feasible & ~runaway & kkt.resolved(point, check, scales, record.fruitless > 0)
+        at_resolution = stalled & feasible & ~runaway & kkt.resolved(point, check, scales, ~gained)
         converged = ((error <= 1) & ~jnp.asarray(report.unsettled)) | at_resolution
     else:
         converged = jnp.asarray(report.settled) & (fall <= eps**-0.5)
 
-    lower_value = point.value < record.stall_value - eps**0.5 * jnp.abs(point.value)
-    gained = jnp.where(
-        feasible, lower_value | (record.stall_violation > 1), infeasibility < NEW_LOW * record.stall_violation
-    )
     fruitless = jnp.where(gained, 1, record.fruitless + 1)
     hopeless = stalled & (fruitless > MOST_FRUITLESS)
     infeasible = hopeless & ~feasible & kkt.least_violating(point, check, scales)
@@ -104,7 +104,8 @@ def supervise(
         idle,
         jnp.where(stalled, fruitless, record.fruitless),
     )
-    kick = jnp.where(feasible, 0, KICK * _scatter(problem, fruitless) * sizes) if problem.rows else 0
+    # A feasible run restarts just beyond rounding, so that the step back measures the stiffness.
+    kick = jnp.where(feasible, 0 if traits.feasible_trials else eps**0.5, KICK) * _scatter(problem, fruitless) * sizes
     return record, Ruling(status, stalled, point.x + kick)
 
 

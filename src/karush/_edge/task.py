@@ -97,8 +97,16 @@ def prepare(fun: Any, x0: Any, args: Any, options: Options, batch: bool = False,
     signature = Signature(layout, dtype, arguments, argument_arrays, mapped, options.derivatives)
     eager = not is_traced(*arrays, *argument_arrays)
     lower, upper = constraints.bounds(options.lower, options.upper, layout, dtype)
-    # A black box takes differences, so it must learn the bounds to stay inside them.
-    confined = lambda function: function.within(lower, upper) if hasattr(function, "within") else function
+
+    def confined(function: Any) -> Any:
+        """A black box must learn the bounds to keep its differences inside them, and a point to learn its shape."""
+        if not hasattr(function, "within"):
+            return function
+        one = [array[0] if is_mapped else array for array, is_mapped in zip(argument_arrays, mapped, strict=True)]
+        return function.within(
+            lower, upper, (layout.build([a[0] for a in arrays] if batch else arrays), *arguments.build(one))
+        )
+
     objective = trace("fun", confined(fun), signature, eager, options.has_aux)
     eq, ineq = (
         None if function is None else trace(kind, confined(function), signature, eager)

@@ -58,7 +58,7 @@ def choose(given: Any, problem: Problem) -> Method:
             f"x0 has {problem.size} parameters, and the dense methods take at most {LARGEST_DENSE}. With bounds alone, "
             "use method='lbfgsb'. For general constraints at this size, use a sparse solver such as IPOPT."
         )
-    if problem.rows == 0 and getattr(method, "needs_constraints", False):
+    if problem.rows == 0 and traits.needs_constraints:
         raise ValueError("line_search='augmented' needs constraints other than bounds. Use line_search='stepbt'.")
     return method
 
@@ -83,4 +83,5 @@ def resolve(given: Any) -> Method:
 
 
 def _default(problem: Problem) -> Any:
-    return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE and not problem.rows else SQP()
+    """The loop's restarts solve as many problems as the fallback searches do, and compile to less."""
+    return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE and not problem.rows else SQP(fallback=False)

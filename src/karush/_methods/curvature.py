@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.method import Context
 from .._core.problem import Point, Problem, Reduction
@@ -15,6 +16,7 @@ from .._numerics.dense import dot, largest, solve_lower
 
 # Powell (1978): the curvature along a step may fall to this share of the model's, and no further.
 DAMPING = 0.2
+MOST_ACROSS = 0.5
 # The whole model shrinks by at most this factor when a step shows it to be too stiff.
 SHRINK = 0.5
 # The first step moves the steepest variable by this share of its size.
@@ -85,15 +87,19 @@ class QuasiNewton:
         ratio = dot(step, change) / dot(step, step)
         # Both formulas cure a soft model quickly but a stiff one slowly, so a stiff one is shrunk (Al-Baali, 1998).
         shrink = jnp.where((ratio > 0) & (move.length >= 1), jnp.clip(ratio, SHRINK, 1), 1)
-        root, ratio = jnp.sqrt(shrink), ratio / shrink
-        share = jnp.where(ratio < DAMPING, (1 - DAMPING) / (1 - ratio), 1)
-        factor = self.formula(root * model.factor, root * step, share * change / root + (1 - share) * root * step)
+        # Powell's damping. Departing from it, the part across the step is limited, or an indefinite Hessian blows B up.
+        across = change - ratio * step
+        limit = MOST_ACROSS * shrink * jnp.sqrt(dot(step, step) / dot(across, across))
+        share = jnp.where(ratio < DAMPING * shrink, jnp.minimum((1 - DAMPING) / (1 - ratio / shrink), limit), 1)
+        change, root = jnp.maximum(ratio, DAMPING * shrink) * step + share * across, jnp.sqrt(shrink)
+        factor = self.formula(root * model.factor, root * step, change / root)
 
-        first = (
-            scaled_identity(problem, after, context)
-            if self.first is None
-            else self.first(problem, after, move.multipliers, context)
-        )
+        if self.first is None:
+            first = scaled_identity(problem, after, context)
+        else:
+            first = lax.cond(
+                context.fresh, partial(self.first, problem, after, move.multipliers, context), lambda: factor
+            )
         is_warm = (context.restarts == 0) & (model.factor[0, 0] > 0)
         is_sound = jnp.isfinite(factor.sum()) & move.informative & ~context.fresh
         return model._replace(
@@ -153,11 +159,10 @@ def factorise(problem: Problem, point: Point, matrix: Array, active: Array, ridg
         normals = jnp.concatenate(
             [normals, jnp.diag((active[problem.rows :] | (problem.lower == problem.upper)).astype(problem.dtype))]
         )
+    pull = _pull(problem, point, context)
+    damped = matrix * sizes * sizes[:, None] + ridge * pull * jnp.eye(problem.size, dtype=problem.dtype)
     # A model with no curvature at all would take a step too long for the QP to resolve.
-    least = problem.eps**0.5
-    factor, weight = convexify(
-        matrix * sizes * sizes[:, None], normals, (ridge + least) * _pull(problem, point, context)
-    )
+    factor, weight = convexify(damped, normals, problem.eps**0.5 * pull)
     return Model(factor / sizes[:, None], ridge, weight * inverse_lengths**2)
 
 
@@ -166,6 +171,22 @@ def exact_factor(problem: Problem, point: Point, multipliers: Array, context: Co
     return factorise(
         problem, point, problem.hessian(point.x, multipliers), nothing, jnp.zeros((), problem.dtype), context
     ).factor
+
+
+@dataclass(frozen=True)
+class GivenFactor:
+    """The user's first curvature. A restart means that it has failed, and takes the identity."""
+
+    rows: tuple[tuple[float, ...], ...]
+
+    def __call__(self, problem: Problem, point: Point, multipliers: Array, context: Context) -> Array:
+        if len(self.rows) != problem.size:
+            raise ValueError(
+                f"initial_hessian has {len(self.rows)} rows. Give it one for each of the {problem.size} parameters."
+            )
+        return jnp.where(
+            context.restarts == 0, jnp.array(self.rows, problem.dtype), scaled_identity(problem, point, context)
+        )
 
 
 CURVATURES: dict[str, Curvature] = {

@@ -5,36 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.method import Context, Report, State, Traits
 from .._core.problem import Point, Problem
 from .._core.scales import constraint_rounding, objective_change
 from .._numerics import qp
 from .._numerics.dense import dot, largest, select
-from .._searches.search import Line, LineSearch, Sample, blank_line
+from .._searches.search import LineSearch, Sample
 from . import subproblem
-from .curvature import Curvature, Model, Move, blank_model
+from .curvature import Curvature, Model, Move, QuasiNewton, blank_model
 from .merit import Merit
+from .path import Path, TrustRadius, adapted_radius, blank_path, plan
+from .random_search import RandomSearch
 
-# The first cap on the multipliers, in units of the objective's scale over the constraint's.
-FIRST_PENALTY = 1e3
-# It grows by this while a step leaves more than the share below of the linearised violation.
-PENALTY_GROWTH, ENOUGH_FEASIBILITY = 10.0, 0.9
-# The trust radius is this multiple of the last step, after a step that the search cut and after one that it did not.
-RADIUS_AFTER_CUT, RADIUS_AFTER_FULL = 2.0, 4.0
-LEAST_RADIUS = 0.1
-
-
-class Path(NamedTuple):
-    """The trial points are x + length direction + length² bend."""
-
-    direction: Array  # (n,)
-    bend: Array  # (n,) the second-order correction
-    length: Array
-    line: Line
-    search: Any
-    untried: Array  # no trial has been judged yet
+# A quasi-Newton model whose step must be cut to this share is spoiled, and a restart is the quickest cure.
+SPOILED = 1e-4
+# With feasible trials, a correction overshoots by this share, so that it lands inside a curved constraint.
+OVERSHOOT = 0.1
 
 
 class Memory(NamedTuple):
@@ -42,9 +30,10 @@ class Memory(NamedTuple):
     path: Path
     weights: Any  # of the merit
     active: Array  # (m + n,) in the last QP
-    penalty: Array
-    radius: Array  # relative to each variable's size
+    penalty: Array  # caps the multipliers
     decrement: Array
+    updated: Array  # the model has learnt from a step since the last restart
+    tries: Array | None  # of the random search
 
 
 @dataclass(frozen=True)
@@ -54,55 +43,109 @@ class Iteration:
     curvature: Curvature
     search: LineSearch
     merit: Merit
-    trust_radius: float | str | None
+    trust_radius: TrustRadius
     feasible_trials: bool
+    random: RandomSearch | None
 
     @property
     def traits(self) -> Traits:
-        return Traits("nonlinear", reduction=self.curvature.reduction, feasible_trials=self.feasible_trials)
+        traits = Traits("nonlinear", reduction=self.curvature.reduction, feasible_trials=self.feasible_trials)
+        return traits._replace(needs_constraints=self.merit.needs_constraints)
 
     def factor(self, memory: Memory) -> Array:
         return memory.model.factor
 
     def init(self, problem: Problem, factor: Array | None) -> Memory:
-        line, zeros = blank_line(problem.dtype), jnp.zeros(problem.size, problem.dtype)
-        path = Path(zeros, zeros, line.first, line, self.search.init(line), jnp.bool_(False))
-        active = jnp.zeros(problem.rows + problem.size, bool)
-        return Memory(
-            blank_model(problem, factor), path, self.merit.init(problem), active, line.first, line.first, line.first
-        )
+        path, active = blank_path(problem, self.search), jnp.zeros(problem.rows + problem.size, bool)
+        tries = None if self.random is None else jnp.int32(0)
+        model, weights = blank_model(problem, factor), self.merit.init(problem)
+        return Memory(model, path, weights, active, path.length, path.length, jnp.bool_(False), tries)
 
     def step(self, problem: Problem, state: State, trial: Point, context: Context) -> tuple[State, Report]:
         memory, path = state.memory, state.memory.path
-        verdict = self.search.judge(path.line, path.search, path.length, self._sample(problem, state, trial, context))
+        sample = self._sample(problem, state, trial, context)
+        verdict = self.search.judge(path.line, path.search, path.length, sample)
+        if self.random is not None:
+            verdict = self.random.judge(verdict, sample, memory.tries)
         accepted = context.fresh | (verdict.accepted & context.finite)
+
         point = select(accepted, trial, state.point)
-        move = Move(state.point, trial, state.multipliers, memory.active, path.length, verdict.complete)
-        model = select(accepted, self.curvature.update(problem, memory.model, move, context), memory.model)
-
-        # One QP serves a new iterate, and the correction of a step that the constraints' curvature spoiled.
-        corrects, shifted = self._correction(problem, state, trial, context)
-        corrects &= ~accepted
-        penalty = jnp.where(
-            context.fresh, FIRST_PENALTY * jnp.float32(100) ** jnp.minimum(context.restarts, 3), memory.penalty
+        # Under general constraints every search is capped at the QP's step, and that says nothing against it.
+        move = Move(
+            state.point, trial, state.multipliers, memory.active, path.length, verdict.complete | (problem.rows > 0)
         )
-        caps = penalty * context.scales.objective / context.scales.constraints
+        model = lax.cond(
+            accepted, lambda: self.curvature.update(problem, memory.model, move, context), lambda: memory.model
+        )
+
+        # One QP serves both a new iterate and the correction of a step that the constraints' curvature spoiled.
+        may_help, shifted = self._correction(problem, state, trial, context)
+        penalty = subproblem.restarted_penalty(memory.penalty, context)
         posed, factor = self.merit.augment(problem, memory.weights, point, model.factor, context)
-        posed = posed._replace(constraints=jnp.where(accepted, point.constraints, shifted))
-        solution = subproblem.solve(problem, posed, factor, caps, context, memory.active, accepted | corrects)
+        posed = posed._replace(
+            constraints=jnp.where(accepted, point.constraints, shifted) - self._clearance(problem, point, context)
+        )
+        caps = subproblem.caps(penalty, context)
+        solution = subproblem.solve(problem, posed, factor, caps, context, memory.active, accepted | may_help)
 
-        advanced = self._advance(problem, state, point, model, solution, penalty, caps, context)
-        bend = solution.step - path.direction
-        sizes = context.scales.sizes(point.x)
-        corrects &= path.length * largest(bend / sizes) <= largest(path.direction / sizes)
-        shortened = path._replace(length=verdict.length, search=verdict.memory)
-        path = select(corrects, path._replace(bend=bend), shortened)._replace(untried=jnp.bool_(False))
-        state = select(accepted, advanced, state._replace(memory=memory._replace(path=path)))
+        sizes, bend = context.scales.sizes(point.x), solution.step - path.direction
+        reach = largest(path.direction / sizes)
+        bends = may_help & (path.length * largest(bend / sizes) <= reach)
+        shortened = path._replace(
+            length=verdict.length, search=verdict.memory, may_bend=path.may_bend & self.feasible_trials
+        )
+        path = select(bends, path._replace(bend=bend, may_bend=jnp.bool_(False)), shortened)
+        failed, tries = verdict.failed & ~bends, memory.tries
+        if self.random is not None:
+            path, tries, failed = self.random.propose(path, failed & ~accepted, tries, point.x)
+        retried = state._replace(memory=memory._replace(path=path, tries=tries))
 
+        state = select(accepted, self._advance(problem, retried, move, model, solution, penalty, context), retried)
         path = state.memory.path
-        proposal = problem.move(point.x, path.length * path.direction + path.length**2 * path.bend)
-        stuck = jnp.where(accepted, ~(path.line.first > path.line.shortest), verdict.failed & ~corrects)
+        # No fallback can save a step that was near the rounding of x to begin with.
+        lost = (reach <= problem.eps**0.5) & (memory.path.length <= 100 * path.line.shortest)
+        stuck = jnp.where(accepted, ~(path.line.first > path.line.shortest), failed | lost) | self._is_spoiled(
+            state.memory
+        )
+        proposal = problem.move(point.x, path.step(self.trust_radius))
         return state._replace(proposal=proposal), Report(accepted, stuck, path.direction, state.memory.decrement)
+
+    def _advance(
+        self,
+        problem: Problem,
+        state: State,
+        move: Move,
+        model: Model,
+        solution: qp.Solution,
+        penalty: Array,
+        context: Context,
+    ) -> State:
+        """The state at a new iterate, ready to search along the QP's step."""
+        point, memory, direction = move.after, state.memory, solution.step
+        multipliers, rates = solution.multipliers[: problem.rows], dot(point.jacobian, direction)
+        weights = self.merit.reweigh(
+            problem, memory.weights, point, multipliers, subproblem.caps(penalty, context), context
+        )
+        decrement = dot(solution.whitened, solution.whitened)
+        # In exact arithmetic the slope is at most minus the decrement. Near a solution, rounding can hide that.
+        slope = jnp.minimum(
+            dot(point.gradient, direction) + self.merit.promise(problem, weights, point, rates), -decrement / 2
+        )
+
+        sizes = context.scales.sizes(point.x)
+        box = jnp.asarray(self.trust_radius if isinstance(self.trust_radius, float) else jnp.inf, problem.dtype)
+        if self.trust_radius == "adaptive":
+            taken = largest((point.x - move.before.x) / context.scales.sizes(move.before.x))
+            box = jnp.where(
+                context.fresh, jnp.inf, adapted_radius(memory.path._replace(length=move.length), taken) * sizes
+            )
+        path = plan(problem, self.search, point.x, sizes, direction, slope, box)
+
+        penalty = subproblem.steered_penalty(problem, penalty, point, multipliers, rates, context)
+        multipliers -= jnp.where(solution.active[: problem.rows], model.normal_weights * rates, 0)
+        multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
+        memory = Memory(model, path, weights, solution.active, penalty, decrement, ~context.fresh, memory.tries)
+        return State(point, multipliers, state.proposal, memory)
 
     def _sample(self, problem: Problem, state: State, trial: Point, context: Context) -> Sample:
         """The merit at the trial point."""
@@ -110,9 +153,7 @@ class Iteration:
         tangent = path.direction + 2 * path.length * path.bend
         change, slope = objective_change(point, trial, context.scales), dot(trial.gradient, tangent)
         if problem.rows:
-            price = lambda constraints: self.merit.price(
-                problem, state.memory.weights, constraints, jnp.zeros_like(constraints)
-            )
+            price = lambda constraints: self.merit.price(problem, state.memory.weights, constraints)
             prices, rates = jax.jvp(price, (trial.constraints,), (dot(trial.jacobian, tangent),))
             noise = 4 * jnp.abs(state.multipliers) * constraint_rounding(point)
             change, slope = change + (prices - price(point.constraints) - noise).sum(), slope + rates.sum()
@@ -124,49 +165,25 @@ class Iteration:
         if not problem.functions:
             return jnp.bool_(False), point.constraints
         linearised = point.constraints + dot(point.jacobian, trial.x - point.x)
-        price = lambda constraints: self.merit.price(problem, state.memory.weights, constraints, 0).sum()
-        lagrangian = trial.value - point.value - dot(state.multipliers, trial.constraints - linearised)
-        saves = context.finite & (lagrangian + price(linearised) - price(point.constraints) < 0)
-        return path.untried & saves, point.constraints + (trial.constraints - linearised) / path.length**2
-
-    def _advance(
-        self,
-        problem: Problem,
-        state: State,
-        point: Point,
-        model: Model,
-        solution: qp.Solution,
-        penalty: Array,
-        caps: Array,
-        context: Context,
-    ) -> State:
-        """The state at a new iterate, ready to search along the QP's step."""
-        memory, direction, sizes = state.memory, solution.step, context.scales.sizes(point.x)
-        multipliers, rates = solution.multipliers[: problem.rows], dot(point.jacobian, direction)
-        weights = self.merit.reweigh(problem, memory.weights, point, multipliers, caps, context)
-        decrement = dot(solution.whitened, solution.whitened)
-        slope = dot(point.gradient, direction) + self.merit.promise(problem, weights, point, rates, context)
-
-        left, had = (dot(caps, problem.violations(values)) for values in (point.constraints + rates, point.constraints))
-        is_capped = (jnp.abs(multipliers) >= caps).any()
-        penalty = jnp.where(
-            is_capped & (left > ENOUGH_FEASIBILITY * had), jnp.minimum(PENALTY_GROWTH * penalty, 1e12), penalty
+        error = trial.constraints - linearised
+        price = lambda constraints: self.merit.price(problem, state.memory.weights, constraints)
+        corrected_change = (
+            trial.value - point.value + (price(linearised) - price(point.constraints) - state.multipliers * error).sum()
         )
+        may_help = context.finite & (corrected_change < 0)
+        if self.feasible_trials:
+            may_help |= ~context.finite & jnp.isfinite(error).all()
+            error -= jnp.where(problem.is_equality, 0, OVERSHOOT * jnp.abs(error))
+        return path.may_bend & may_help, point.constraints + error / path.length**2
 
-        taken = largest((point.x - state.point.x) / context.scales.sizes(state.point.x))
-        was_cut = memory.path.length < memory.path.line.first
-        radius = jnp.maximum(jnp.where(was_cut, RADIUS_AFTER_CUT, RADIUS_AFTER_FULL) * taken, LEAST_RADIUS)
-        radius = jnp.where(context.fresh, jnp.inf, radius)
-        reach = largest(direction / sizes)
-        longest = jnp.where(reach > radius, radius / reach, 1)
-        shortest = problem.eps / 2 / largest(direction / jnp.maximum(jnp.abs(point.x), problem.eps * sizes))
-        line = Line(
-            jnp.minimum(slope, -decrement / 2), longest, jnp.maximum(shortest, problem.eps / reach * 0.01), longest
-        )
-        path = Path(direction, jnp.zeros_like(direction), line.first, line, self.search.init(line), jnp.bool_(True))
+    def _clearance(self, problem: Problem, point: Point, context: Context) -> Array | float:
+        """With feasible trials, steps aim just inside each inequality, so that rounding does not break it."""
+        if not self.feasible_trials:
+            return 0.0
+        return jnp.where(problem.is_equality, 0, 2 * subproblem.ignored_violations(point, context))
 
-        multipliers = multipliers - jnp.where(solution.active[: problem.rows], model.normal_weights * rates, 0)
-        multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
-        return State(
-            point, multipliers, point.x, Memory(model, path, weights, solution.active, penalty, radius, decrement)
-        )
+    def _is_spoiled(self, memory: Memory) -> Array | bool:
+        if not isinstance(self.curvature, QuasiNewton):
+            return False
+        whole = memory.path.line.first if isinstance(self.trust_radius, float) else 1
+        return memory.updated & (memory.path.length < SPOILED * whole)

@@ -8,15 +8,41 @@ from .._core.method import Context
 from .._core.problem import Point, Problem
 from .._core.scales import constraint_rounding
 from .._numerics import qp
-from .._numerics.dense import solve_lower, solve_upper
+from .._numerics.dense import dot, solve_lower, solve_upper
 
 # The share of the feasibility tolerance that steps do not bother to remove.
 IGNORED = 0.01
+# The cap on the multipliers, in units of the objective's scale over the constraint's.
+FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 1e3, 10.0, 1e12
+ENOUGH_FEASIBILITY = 0.9
 
 
 def ignored_violations(point: Point, context: Context) -> Array:
     """Chasing less than this would make redundant constraints look inconsistent."""
     return jnp.maximum(IGNORED * feasibility_margins(point, context.scales, context.tol), constraint_rounding(point))
+
+
+def restarted_penalty(penalty: Array, context: Context) -> Array:
+    """Each restart insists more on feasibility."""
+    first = FIRST_PENALTY * (PENALTY_GROWTH**2) ** jnp.minimum(context.restarts, 3).astype(penalty.dtype)
+    return jnp.where(context.fresh, first, penalty)
+
+
+def caps(penalty: Array, context: Context) -> Array:
+    return penalty * context.scales.objective / context.scales.constraints
+
+
+def steered_penalty(
+    problem: Problem, penalty: Array, point: Point, multipliers: Array, rates: Array, context: Context
+) -> Array:
+    """Grows while the caps stop a step, which changes the constraints by `rates`, from removing much of the violation."""
+    limits = caps(penalty, context)
+    left = dot(
+        limits,
+        problem.violations(point.constraints + rates) - ENOUGH_FEASIBILITY * problem.violations(point.constraints),
+    )
+    too_low = (jnp.abs(multipliers) >= limits).any() & (left > 0)
+    return jnp.where(too_low, jnp.minimum(PENALTY_GROWTH * penalty, LARGEST_PENALTY), penalty)
 
 
 def solve(

@@ -1,6 +1,6 @@
 """The contract of a line search. It sees only numbers, so one search serves every method and merit."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +34,9 @@ class Verdict(NamedTuple):
 class LineSearch(Protocol):
     """A frozen dataclass of settings."""
 
-    extrapolates: ClassVar[bool]  # may ask for more than `Line.first`
+    @property
+    def extrapolates(self) -> bool:
+        """Whether it may ask for more than `Line.first`."""
 
     def init(self, line: Line) -> Any:
         """The memory before the first trial."""
