@@ -18,8 +18,9 @@ from .trust_iteration import Plan
 
 # The share of a variable's scale that an exact Hessian's next iterate inherits (Dennis, Gay and Welsch, 1981).
 INHERITED = 0.6
-# No variable starts with a reach, relative to its size, of more than the stiffest one's over this.
-FIRST_BALANCE = 1e-3
+# A variable that hardly matters at the start would be thrown far away. So, relative to its size, none starts with
+# less than this share of the stiffest one's scale.
+FIRST_BALANCE = 0.05
 
 
 class Spectrum(NamedTuple):
