@@ -80,9 +80,8 @@ def main():
         print(f"{name}: {options.replicates} fits of {x.shape[1]} parameters to {len(y)} observations")
         print(f"  karush       {warm:8.3f} s, {ours[2].sum()} converged and identified; first call {first:.1f} s")
         print(f"  statsmodels  {loop:8.3f} s, {theirs[2].sum()} converged")
-        print(
-            f"  {loop / warm:.1f} times as fast. Largest gaps, in standard errors: estimates {gaps[0]:.0e}, errors {gaps[1]:.0e}"
-        )
+        print(f"  {loop / warm:.1f} times as fast")
+        print(f"  largest gaps, in standard errors: estimates {gaps[0]:.0e}, errors {gaps[1]:.0e}")
 
 
 if __name__ == "__main__":

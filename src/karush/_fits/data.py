@@ -13,7 +13,7 @@ from .._edge.layout import as_array, is_number_list, is_traced
 def numbers(name: str, leaf: Any) -> Any:
     """A pandas object or a masked array as a plain array, with NaN for each missing value. Others pass through."""
     if np.ma.isMaskedArray(leaf):
-        return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
+        return np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
     if not hasattr(leaf, "to_numpy"):
         return leaf
     array = np.asarray(leaf)

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from .._core.method import Traits
 from .._core.problem import Problem
+from .._edge import observers
 from .._edge.layout import is_number_list, is_traced, join, take_apart
 from .._edge.task import Options, Task, prepare
 from .._methods.choice import resolve
@@ -98,29 +99,46 @@ def _fit(
     task = prepare(function, starts if from_starts_alone else x0, args, statement, batch=from_starts_alone)
     sample = _sample(name, task.problem, given, weights)
 
-    method = _default(task.problem, sample) if options.get("method") is None else options["method"]
+    objective, args, options = _posed(task, sample, args, options)
+
+    def solve() -> Any:
+        if starts is None:
+            return conclude(task.problem, sample, task.active, minimize(objective, x0, args, **options), kind)
+        every = starts if from_starts_alone else _led_by(task, starts)
+        results = multistart(objective, every, args, **batching, **options)
+        return replace(conclude(task.problem, sample, task.active, results.best(), kind), results=results)
+
+    fit: Any = observers.attend(function, statement, solve)
+    return fit
+
+
+def _posed(
+    task: Task, sample: Sample, args: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]:
+    """The objective, the arguments and the keywords to minimise with. The model has been traced with its data."""
+    problem, model = task.problem, sample.model
+    method = _default(problem, sample) if options.get("method") is None else options["method"]
     reduction = "scalar" if method is None else resolve(method).traits.reduction
     if reduction == "squares" and not sample.squares:
         raise ValueError("method has Gauss-Newton curvature, which needs residuals. Use least_squares, or 'bhhh'.")
     options = options | dict(method=method)
-    if sample.squares and options.get("tol") is None and task.problem.dtype == np.float64:
+    if sample.squares and options.get("tol") is None and problem.dtype == np.float64:
         options["tol"] = SQUARES_TOL
-    counts = reduction == "sum" and weights is not None
+    if model.mode != "both":
+        options["derivatives"] = model.mode
+
+    flat = lambda x: join(take_apart(x)[0], problem.dtype)
+    counts = reduction == "sum" and sample.weights is not None
     if counts:
-        options |= {key: _without_last(options[key]) for key in ("eq", "ineq") if options.get(key) is not None}
-        options["method"], args = CountingBHHH(resolve(method)), (*args, sample.weights)
+        shaped = lambda f: None if f is None else lambda x, _: f.program.outputs.pack(f(flat(x))).unpack()
+        options |= dict(method=CountingBHHH(resolve(method)), eq=shaped(problem.eq), ineq=shaped(problem.ineq))
+        args = (sample.weights,)
 
     def objective(x: Any, *args: Any) -> Any:
-        flat, model = join(take_apart(x)[0], task.problem.dtype), sample.model
-        value = (replace(sample, weights=args[-1]) if counts else sample).objective(flat, reduction)
-        return (value, model.program.aux.build(model.auxiliary(flat))) if options.get("has_aux") else value
+        value = (replace(sample, weights=args[0]) if counts else sample).objective(flat(x), reduction)
+        return (value, model.program.aux.build(model.auxiliary(flat(x)))) if options.get("has_aux") else value
 
-    if sample.model.mode != "both":
-        options["derivatives"] = sample.model.mode
-    if starts is None:
-        return conclude(task.problem, sample, task.active, minimize(objective, x0, args, **options), kind)
-    results = multistart(objective, starts if from_starts_alone else _led_by(task, starts), args, **batching, **options)
-    return replace(conclude(task.problem, sample, task.active, results.best(), kind), results=results)
+    return objective, args, options
 
 
 def _check_keywords(
@@ -158,10 +176,6 @@ def _default(problem: Problem, sample: Sample) -> Any:
     if not sample.squares:
         return None
     return SQP(curvature="gauss-newton") if problem.functions else TrustRegion(curvature="gauss-newton")
-
-
-def _without_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x, *args: function(x, *args[:-1])
 
 
 def _led_by(task: Task, starts: Any) -> Any:

@@ -25,7 +25,7 @@ class Sample:
 
     def terms(self, x: Array) -> Array:
         """Zero where the weight is, whatever the model gives there."""
-        if not self.masked:
+        if self.weights is None or not self.masked:
             return self.model(x)
         return (_masked if self.model.mode == "both" else _zeroed)(self.model, self.weights != 0, x)
 
@@ -79,7 +79,7 @@ _masked.defjvp(_masked_tangent, symbolic_zeros=True)
 
 @dataclass(frozen=True)
 class CountingBHHH:
-    """BHHH for terms that include their frequency weights, which are the objective's last argument.
+    """BHHH for terms that include their frequency weights, which are the objective's only argument.
 
     The plain outer product would count a term of weight w as w² observations, and take steps that much too short.
     """
@@ -106,5 +106,5 @@ class CountingBHHH:
 class _CountingProblem(Problem):
     def outer_product(self, x: Array) -> Array:
         objective: Any = self.objective
-        *others, weights = objective.arguments
-        return Problem.outer_product(replace(self, objective=replace(objective, arguments=[*others, root(weights)])), x)
+        rooted = replace(objective, arguments=[root(objective.arguments[0])])
+        return Problem.outer_product(replace(self, objective=rooted), x)

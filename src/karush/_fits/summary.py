@@ -58,10 +58,10 @@ def table(fit: "Fit", level: float) -> str:
         "not identified": fit._unidentified,
         "fixed by constraints": fit._pinned,
     }
-    marks = {mark: np.asarray(applies) for mark, applies in marks.items()}
+    marked = {mark: np.asarray(applies) for mark, applies in marks.items()}
     rows = [["", "estimate", "std. error", letter, "p", f"[{100 * tail:g}%", f"{100 * (1 - tail):g}%]", ""]]
     for index, (name, value, error) in enumerate(zip(names(fit), estimates, errors, strict=True)):
-        mark, cells = next((mark for mark, applies in marks.items() if applies[index]), ""), [""] * 5
+        mark, cells = next((mark for mark, applies in marked.items() if applies[index]), ""), [""] * 5
         if not mark and 0 < error < np.inf:
             ratio, ends = value / error, (value - reach * error, value + reach * error)
             cells = [f"{error:.6g}", f"{ratio:.2f}", f"{2 * below(-abs(ratio)):.3g}", *(f"{end:.6g}" for end in ends)]
