@@ -16,7 +16,7 @@ SIMILAR_SIZES = 100.0
 REVIEW_STEPS, REVIEW_STEPS_EACH = 20, 3
 # With more variables than this, a review would come too late to pay for its running sum.
 LARGEST_REVIEWED = 2000
-# A review costs the method its memory, so it must change some unit by the first factor. It changes none by more than the second.
+# A review costs the method its memory, so it must change some unit by the first factor. The second limits it.
 LEAST_CHANGE, MOST_CHANGE = 10.0, 1e3
 
 

@@ -145,7 +145,7 @@ def _kernel(pairs: Pairs, free: Array, fixed: Array) -> Array:
 
 
 def _solve(kernel: Array, sides: Array) -> Array:
-    """Gauss-Jordan elimination. It needs no pivoting: the first block is negative definite, and leaves a positive one."""
+    """Gauss-Jordan elimination. No pivoting is needed, as the two blocks of pivots are each definite."""
     size = len(kernel)
 
     def eliminate(index: Array, table: Array) -> Array:
