@@ -120,7 +120,8 @@ def constrain(
     least = problem.eps**0.5 * (1 + pull)
     ridge = jnp.where(polytope.is_outside(problem, point, context), pull - jnp.minimum(model.values[0], 0), ridge)
     normals = jnp.concatenate([face.basis, jnp.diag(~face.free).astype(problem.dtype)])
-    factor = scale[:, None] * convexify(model.matrix, normals, ridge + least)[0]
+    ridged = model.matrix + (ridge + least) * jnp.eye(problem.size, dtype=problem.dtype)
+    factor = scale[:, None] * convexify(ridged, normals, least / 2)[0]
     solution = polytope.solve(problem, point, factor, model.active, context)
     multipliers = solution.multipliers[: problem.rows]
 
