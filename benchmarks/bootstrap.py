@@ -16,6 +16,9 @@ import statsmodels.api as sm
 
 import karush
 
+# The default limit of statsmodels, given to both.
+ITERATIONS = 35
+
 
 def data_sets():
     """Both are public, and ship with statsmodels, whose documentation credits them."""
@@ -30,18 +33,19 @@ def loglik(coefficients, x, y):
 
 
 def with_karush(x, y, start, method):
-    def fit(rows):
-        found = karush.maximum_likelihood(loglik, start, (jnp.asarray(x)[rows], jnp.asarray(y)[rows]), method=method)
-        return found.x, found.stderr, found.success & found.identified
+    @jax.jit
+    def fit_all(resamples):
+        data = jnp.asarray(x)[resamples], jnp.asarray(y)[resamples]
+        fits = karush.maximum_likelihood(loglik, start, data, args_axes=0, method=method, max_iterations=ITERATIONS)
+        return fits.x, fits.stderr, fits.success & fits.identified
 
-    compiled = jax.jit(lambda resamples: jax.lax.map(fit, resamples))
-    return lambda resamples: jax.device_get(compiled(resamples))
+    return lambda resamples: jax.device_get(fit_all(resamples))
 
 
 def with_statsmodels(x, y, start):
     def fit(rows):
         try:
-            found = sm.Logit(y[rows], x[rows]).fit(start, disp=0)
+            found = sm.Logit(y[rows], x[rows]).fit(start, maxiter=ITERATIONS, disp=0)
         except np.linalg.LinAlgError:
             return np.full(x.shape[1], np.nan), np.full(x.shape[1], np.nan), False
         return found.params, found.bse, found.mle_retvals["converged"]

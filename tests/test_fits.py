@@ -218,6 +218,18 @@ def test_many_starts_give_the_best_fit_and_keep_held_parameters():
     assert_allclose(fit.stderr["rate"], np.sqrt(2 * fit.result.fun / 39 / (slopes @ slopes)), rtol=1e-8)
 
 
+def test_many_data_sets_each_get_their_fit_and_a_bad_one_fails_alone():
+    outcomes = np.random.default_rng(2).integers(2, size=(32, 5)).astype(float)
+    outcomes[6, 3] = np.nan
+    fits = karush.maximum_likelihood(logit, START, (FRAME, outcomes), args_axes=(None, 1), lanes=2)
+    assert fits.success.tolist() == [True, True, True, False, True]
+    assert "Observation 6 is not finite" in fits[3].message
+    for index in (0, 1, 2, 4):
+        expected, covariance = logit_reference(X, outcomes[:, index], "hessian")
+        assert_allclose(fits[index].x, expected.params, rtol=1e-6)
+        assert_allclose(fits[index].covariance, covariance, rtol=1e-6)
+
+
 def test_a_fit_lowers_for_accelerators_and_never_calls_the_host():
     fit = lambda y: karush.maximum_likelihood(logit, START, (X, y), linear_eq=(np.ones(4), 1.0)).stderr
     module = jax.export.export(jax.jit(fit), platforms=["cuda", "tpu"])(Y).mlir_module()
@@ -244,7 +256,8 @@ GAPPY.loc[107, "TUCE"] = pd.NA
         (dict(loglik=lambda *inputs: logit(*inputs).sum()), ValueError, "do not sum"),
         (dict(starts=np.zeros((5, 3))), ValueError, "starts must be shaped like x0"),
         (dict(lanes=4), ValueError, "Pass starts"),
-        (dict(args_axes=0), TypeError, "jax.vmap"),
+        (dict(args_axes=0, starts=np.zeros((32, 4))), ValueError, "not both"),
+        (dict(args_axes=(None, 1)), ValueError, "args_axes must mark"),
         (dict(maxiter=3), TypeError, "'maxiter' is unknown"),
     ],
 )

@@ -34,8 +34,8 @@ def four_devices(path):
         return results.x.sum(), results
 
     gradient, results = jax.jit(jax.grad(total, has_aux=True))(TARGETS)
-    few = karush.least_squares(lambda mean: LENGTHS[:, 0] - mean, None, starts=STARTS[:3, 0], mesh=mesh)
-    np.savez(path, x=results.x, status=results.status, gradient=gradient, means=few.results.x, error=few.stderr)
+    few = karush.least_squares(lambda mean, column: column - mean, 0.0, (TARGETS,), args_axes=1, mesh=mesh)
+    np.savez(path, x=results.x, status=results.status, gradient=gradient, means=few.x, errors=few.stderr)
 
 
 def one_of_two_hosts(path, port, rank):
@@ -74,9 +74,9 @@ def test_four_devices_give_the_answers_and_gradients_of_one(alone, tmp_path):
     assert (found["status"] == alone.status).all()
     assert_allclose(found["x"], alone.x, atol=1e-10)
     assert_allclose(found["gradient"], (1 - directions * directions.sum(axis=1, keepdims=True)) / LENGTHS, atol=1e-6)
-    # This fit had fewer starts than devices.
-    assert_allclose(found["means"], np.full(3, LENGTHS.mean()), rtol=1e-9)
-    assert_allclose(found["error"], LENGTHS.std(ddof=1) / np.sqrt(len(LENGTHS)), rtol=1e-9)
+    # These were three solves, on four devices.
+    assert_allclose(found["means"], TARGETS.mean(axis=0), rtol=1e-9)
+    assert_allclose(found["errors"], TARGETS.std(axis=0, ddof=1) / np.sqrt(len(TARGETS)), rtol=1e-9)
 
 
 def test_two_processes_each_get_all_the_answers(alone, tmp_path):

@@ -33,6 +33,17 @@ def arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.tree.map_with_path(lambda path, leaf: numbers(_name(path), leaf), args)
 
 
+def count(args: tuple[Any, ...], axes: Any) -> int:
+    """How many data sets `axes` marks in `args`. `multistart` checks that they all agree."""
+    lengths = lambda axis, tree: None if axis is None else [np.shape(leaf)[axis] for leaf in jax.tree.leaves(tree)]
+    try:
+        return jax.tree.leaves(jax.tree.map(lengths, axes, args, is_leaf=lambda axis: axis is None))[0]
+    except (IndexError, TypeError, ValueError):
+        raise ValueError(
+            f"args_axes must mark an axis of at least one array in args, as in_axes does for jax.vmap; got {axes!r}."
+        ) from None
+
+
 def frequencies(given: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Any:
     """The weights, shaped as they were given, for terms of these `shapes`."""
     weights = as_array(list(given) if isinstance(given, tuple) else numbers("weights", given))

@@ -12,14 +12,15 @@ from .._core.method import Traits
 from .._core.problem import Problem
 from .._edge import observers
 from .._edge.layout import is_number_list, is_traced, join, take_apart
-from .._edge.task import Options, Task, prepare
+from .._edge.task import Options, Task, float_type, prepare
+from .._edge.tracing import is_argument_array
 from .._methods.choice import resolve
 from .._methods.sqp_settings import SQP
 from .._methods.trust_region import TrustRegion
 from .._minimize import minimize
 from .._multistart import multistart
 from . import data
-from .fit import Fit, conclude
+from .fit import Fit, conclude, conclude_each
 from .sample import CountingBHHH, Sample
 
 COVARIANCES = ("hessian", "opg", "sandwich", None)
@@ -27,6 +28,15 @@ COVARIANCES = ("hessian", "opg", "sandwich", None)
 STATEMENT = ("eq", "ineq", "linear_eq", "linear_ineq", "lower", "upper", "active", "has_aux", "derivatives")
 # Along the flat valleys of least squares, the solver's default in float64 leaves the sixth digit in doubt.
 SQUARES_TOL = 1e-10
+# Of many data sets, this many have their covariances computed side by side, which bounds the memory.
+COVARIANCE_LANES = 32
+
+
+class _Batching(NamedTuple):
+    starts: Any
+    args_axes: Any
+    lanes: int | None
+    mesh: Mesh | None
 
 
 class _AnyMethod(NamedTuple):
@@ -43,6 +53,7 @@ def maximum_likelihood(
     weights: Any = None,
     covariance: str | None = "hessian",
     starts: Any = None,
+    args_axes: Any = None,
     lanes: int | None = None,
     mesh: Mesh | None = None,
     **options: Any,
@@ -55,9 +66,10 @@ def maximum_likelihood(
         weights: How often each observation occurred. A zero leaves it out, even if its term is NaN.
         covariance: "hessian", "opg" (the outer product of the scores), "sandwich", or None to compute none.
         starts: Further starts, shaped like `x0` with a leading axis. The best fit is returned. `x0` may then be None.
+        args_axes: Marks the `args` that hold many data sets, as `in_axes` does. Returns one fit to each, from `x0`.
         lanes, mesh: As for `multistart`.
     """
-    return _fit("loglik", loglik, x0, args, weights, covariance, starts, dict(lanes=lanes, mesh=mesh), options)
+    return _fit("loglik", loglik, x0, args, weights, covariance, _Batching(starts, args_axes, lanes, mesh), options)
 
 
 def least_squares(
@@ -68,6 +80,7 @@ def least_squares(
     weights: Any = None,
     covariance: str | None = "hessian",
     starts: Any = None,
+    args_axes: Any = None,
     lanes: int | None = None,
     mesh: Mesh | None = None,
     **options: Any,
@@ -77,7 +90,9 @@ def least_squares(
     The default method is damped Gauss-Newton. The "hessian" covariance is s² inv(J'J), with s² the sum of squares
     over the degrees of freedom, and the "sandwich" is White's (1980).
     """
-    return _fit("residuals", residuals, x0, args, weights, covariance, starts, dict(lanes=lanes, mesh=mesh), options)
+    return _fit(
+        "residuals", residuals, x0, args, weights, covariance, _Batching(starts, args_axes, lanes, mesh), options
+    )
 
 
 def _fit(
@@ -87,74 +102,75 @@ def _fit(
     args: Any,
     weights: Any,
     kind: str | None,
-    starts: Any,
-    batching: dict[str, Any],
+    batching: _Batching,
     options: dict[str, Any],
 ) -> Fit:
-    _check_keywords(name, function, kind, starts, batching, options)
+    _check_keywords(name, function, kind, batching, options)
+    starts, axes, lanes, mesh = batching
+    axes = tuple(axes) if isinstance(axes, list) else axes
     given = args if type(args) is tuple else (args,)
     args = data.arguments(given)
+    if axes is not None:
+        x0, starts = None, _repeated(x0, data.count(args, axes))
     statement = Options(method=_AnyMethod(), **{key: options[key] for key in STATEMENT if key in options})
-    from_starts_alone = x0 is None and starts is not None
-    task = prepare(function, starts if from_starts_alone else x0, args, statement, batch=from_starts_alone)
-    sample = _sample(name, task.problem, given, weights)
-
-    objective, args, options = _posed(task, sample, args, options)
+    is_batch = x0 is None and starts is not None
+    task = prepare(function, starts if is_batch else x0, args, statement, batch=is_batch, args_axes=axes)
+    # One data set with a missing value must not spoil the others, so there its fit just fails.
+    sample = _sample(name, task.problem, given if axes is None else (), weights)
+    objective, options = _posed(task.problem, sample, options)
+    args, axes = (args, sample.weights), None if axes is None else (axes, None)
 
     def solve() -> Any:
         if starts is None:
             return conclude(task.problem, sample, task.active, minimize(objective, x0, args, **options), kind)
-        every = starts if from_starts_alone else _led_by(task, starts)
-        results = multistart(objective, every, args, **batching, **options)
+        every = starts if is_batch else _led_by(task, starts)
+        results = multistart(objective, every, args, args_axes=axes, lanes=lanes, mesh=mesh, **options)
+        if axes is not None:
+            return conclude_each(task, sample, results, kind, int(lanes or COVARIANCE_LANES))
         return replace(conclude(task.problem, sample, task.active, results.best(), kind), results=results)
 
     fit: Any = observers.attend(function, statement, solve)
     return fit
 
 
-def _posed(
-    task: Task, sample: Sample, args: tuple[Any, ...], options: dict[str, Any]
-) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]:
-    """The objective, the arguments and the keywords to minimise with. The model has been traced with its data."""
-    problem, model = task.problem, sample.model
+def _posed(problem: Problem, sample: Sample, options: dict[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The objective and the keywords to minimise with. The functions take x, the user's `args`, and the weights."""
     method = _default(problem, sample) if options.get("method") is None else options["method"]
     reduction = "scalar" if method is None else resolve(method).traits.reduction
     if reduction == "squares" and not sample.squares:
         raise ValueError("method has Gauss-Newton curvature, which needs residuals. Use least_squares, or 'bhhh'.")
-    options = options | dict(method=method)
-    if sample.squares and options.get("tol") is None and problem.dtype == np.float64:
-        options["tol"] = SQUARES_TOL
-    if model.mode != "both":
-        options["derivatives"] = model.mode
+    if reduction == "sum" and sample.weights is not None:
+        method = CountingBHHH(resolve(method))
 
     flat = lambda x: join(take_apart(x)[0], problem.dtype)
-    counts = reduction == "sum" and sample.weights is not None
-    if counts:
-        shaped = lambda f: None if f is None else lambda x, _: f.program.outputs.pack(f(flat(x))).unpack()
-        options |= dict(method=CountingBHHH(resolve(method)), eq=shaped(problem.eq), ineq=shaped(problem.ineq))
-        args = (sample.weights,)
+    given = lambda function, args: replace(function, arguments=take_apart(args, is_argument_array)[0])
+    shaped = lambda f: f and (lambda x, args, _: f.program.outputs.pack(given(f, args)(flat(x))).unpack())
 
-    def objective(x: Any, *args: Any) -> Any:
-        value = (replace(sample, weights=args[0]) if counts else sample).objective(flat(x), reduction)
+    def objective(x: Any, args: tuple[Any, ...], weights: Any) -> Any:
+        model = given(sample.model, args)
+        value = replace(sample, model=model, weights=weights).objective(flat(x), reduction)
         return (value, model.program.aux.build(model.auxiliary(flat(x)))) if options.get("has_aux") else value
 
-    return objective, args, options
+    posed = options | dict(method=method, eq=shaped(problem.eq), ineq=shaped(problem.ineq))
+    if sample.squares and options.get("tol") is None and problem.dtype == np.float64:
+        posed["tol"] = SQUARES_TOL
+    if sample.model.mode != "both":
+        posed["derivatives"] = sample.model.mode
+    return objective, posed
 
 
-def _check_keywords(
-    name: str, function: Any, kind: Any, starts: Any, batching: dict[str, Any], options: dict[str, Any]
-) -> None:
+def _check_keywords(name: str, function: Any, kind: Any, batching: _Batching, options: dict[str, Any]) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function of x, got {type(function).__name__}.")
-    if "args_axes" in options:
-        raise TypeError("A fit takes no args_axes. For many data sets, map the whole fit with jax.vmap.")
     if unknown := sorted(options.keys() - Options._fields):
-        known = ", ".join(["weights", "covariance", "starts", *batching, *Options._fields])
+        known = ", ".join(["weights", "covariance", *batching._fields, *Options._fields])
         raise TypeError(f"The keyword {unknown[0]!r} is unknown. A fit takes {known}.")
     if not isinstance(kind, str | None) or kind not in COVARIANCES:
         raise ValueError(f"covariance must be 'hessian', 'opg', 'sandwich' or None, got {kind!r}.")
-    if starts is None and any(value is not None for value in batching.values()):
-        raise ValueError("lanes and mesh share out many starts. Pass starts too, or drop them.")
+    if batching.starts is not None and batching.args_axes is not None:
+        raise ValueError("Pass starts or args_axes, not both. For many starts on many data sets, use jax.vmap.")
+    if batching.starts is None and batching.args_axes is None and (batching.lanes, batching.mesh) != (None, None):
+        raise ValueError("lanes and mesh share out many solves. Pass starts or args_axes too, or drop them.")
 
 
 def _sample(name: str, problem: Problem, args: tuple[Any, ...], weights: Any) -> Sample:
@@ -192,3 +208,9 @@ def _led_by(task: Task, starts: Any) -> Any:
     if task.active is not None:
         others = jnp.where(task.active, others, first)
     return layout.pack(jnp.concatenate([first[None], others])).unpack()
+
+
+def _repeated(x0: Any, count: int) -> Any:
+    arrays, layout = take_apart(x0, is_leaf=is_number_list)
+    start = join(arrays, float_type("x0", arrays, layout))
+    return layout.pack(jnp.broadcast_to(start, (count, layout.size))).unpack()

@@ -13,6 +13,7 @@ from .._core.problem import Problem
 from .._core.status import Status
 from .._edge.layout import Packed, is_traced, join
 from .._edge.result import Result
+from .._edge.task import Task
 from . import covariance, summary
 from .sample import Sample, root
 
@@ -131,6 +132,22 @@ def conclude(problem: Problem, sample: Sample, active: Array | None, result: Res
         _kind=kind,
         _squares=sample.squares,
     )
+
+
+@partial(jax.jit, static_argnames=("kind", "lanes"))
+def conclude_each(task: Task, sample: Sample, results: Result, kind: str | None, lanes: int) -> Fit:
+    """One fit for each data set of a batch."""
+
+    def conclude_one(index: Array) -> Fit:
+        problem: Any = task.instance(index)[0]
+        return conclude(problem, replace(sample, model=problem.objective), task.active, results[index], kind)
+
+    count = len(results.status)
+    lanes = min(lanes, count)
+    # A last block of another size would be compiled apart, so it is filled up with repeats.
+    indices = jnp.minimum(jnp.arange(count + -count % lanes), count - 1)
+    blocks = jax.lax.map(jax.vmap(conclude_one), indices.reshape(-1, lanes))
+    return jax.tree.map(lambda array: array.reshape(indices.size, *array.shape[2:])[:count], blocks)
 
 
 def _differentiated_if(condition: Array, tree: Any) -> Any:

@@ -79,7 +79,7 @@ _masked.defjvp(_masked_tangent, symbolic_zeros=True)
 
 @dataclass(frozen=True)
 class CountingBHHH:
-    """BHHH for terms that include their frequency weights, which are the objective's only argument.
+    """BHHH for terms that include their frequency weights, which are the objective's last argument.
 
     The plain outer product would count a term of weight w as w² observations, and take steps that much too short.
     """
@@ -106,5 +106,6 @@ class CountingBHHH:
 class _CountingProblem(Problem):
     def outer_product(self, x: Array) -> Array:
         objective: Any = self.objective
-        rooted = replace(objective, arguments=[root(objective.arguments[0])])
+        *others, weights = objective.arguments
+        rooted = replace(objective, arguments=[*others, root(weights)])
         return Problem.outer_product(replace(self, objective=rooted), x)
