@@ -91,7 +91,14 @@ def test_a_pole_or_an_endless_slope_is_no_success():
     assert not run(lambda x: np.log(x[0] - 1) + x[1] ** 2, [3, 1])[0].success
     assert not run(lambda x: np.log(abs(x[0] - 1)) + x[1] ** 2, [3, 1])[0].success
     assert not run(lambda x: np.log(abs(x[0])) + x[1] ** 2, [3, 1])[0].success
+    assert not run(lambda x: 1 + 1 / (1 + abs(x[0])) + x[1] ** 2, [3, 1])[0].success
     assert run(lambda x: x[0] + abs(x[1]), [3, 1])[0].status == Status.UNBOUNDED
+
+
+def test_a_distant_minimum_is_not_taken_for_an_asymptote():
+    result, _ = run(lambda x: 1e3 + (x[0] / 1e7 - 1) ** 2 + x[1] ** 2, [1, 1])
+    assert result.success
+    assert_allclose(result.x[0], 1e7, rtol=1e-5)
 
 
 def test_loose_tolerances_end_sooner_and_float32_stays_float32():

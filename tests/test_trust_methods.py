@@ -20,7 +20,7 @@ def family(x, hessian, slope, quartic, valley, ring, wall):
     return jnp.where(x[0] > wall, jnp.nan, smooth)
 
 
-def solve(method, x0, hessian=0 * np.eye(2), slope=NONE, quartic=0.0, valley=0.0, ring=0.0, wall=np.inf, **options):
+def solve(method, x0, hessian=(NONE, NONE), slope=NONE, quartic=0.0, valley=0.0, ring=0.0, wall=np.inf, **options):
     args = np.array(hessian, float), np.array(slope, float), quartic, valley, ring, wall
     return karush.minimize(family, np.array(x0, float), args, method=method, **options)
 

@@ -22,6 +22,8 @@ VERTEX, REFLECTION, EXPANSION, CONTRACTION, PROBE = range(5)
 EDGE = 0.1
 # A simplex no wider than this many roundings of its vertices cannot shrink further.
 LEAST_WIDTH = 4
+# A run follows an asymptote if f fell by less than the share while x last grew by the factor.
+LEG_GROWTH, NOTABLE_SHARE = 100.0, 0.01
 
 
 class Simplex(NamedTuple):
@@ -30,6 +32,16 @@ class Simplex(NamedTuple):
     vertices: Array  # (n + 1, n)
     values: Array  # (n + 1,) infinite where the objective is not finite
     pending: Array  # (n + 1,) the vertices that await their values
+
+
+class Trail(NamedTuple):
+    """Evidence that the run has no minimum to find, however its simplex ends. It outlasts restarts."""
+
+    first_value: Array
+    earlier_value: Array  # f where the last complete leg of growth began; infinite before there is one
+    leg_value: Array  # f where it ended
+    leg_size: Array  # the largest variable there
+    is_bottomless: Array  # f has been minus infinity
 
 
 class Memory(NamedTuple):
@@ -41,7 +53,7 @@ class Memory(NamedTuple):
     side: Array  # 1 or -1: which way the last fresh simplex pointed
     probes: Array  # (2n,) f a little above and below each variable
     probe: Array  # the one being evaluated
-    is_bottomless: Array  # f has been minus infinity
+    trail: Trail
 
 
 @dataclass(frozen=True)
@@ -75,8 +87,9 @@ class NelderMead:
     def init(self, problem: Problem, factor: Array | None) -> Memory:
         size, zeros = problem.size, lambda *shape: jnp.zeros(shape, problem.dtype)
         simplex = Simplex(zeros(size + 1, size), zeros(size + 1), jnp.zeros(size + 1, bool))
-        probing = zeros(2 * size), jnp.int32(0), jnp.bool_(False)
-        return Memory(simplex, jnp.int32(VERTEX), zeros(size), zeros(), zeros(), zeros(), *probing)
+        probing = zeros(2 * size), jnp.int32(0)
+        trail = Trail(zeros(), zeros(), zeros(), zeros(), jnp.bool_(False))
+        return Memory(simplex, jnp.int32(VERTEX), zeros(size), zeros(), zeros(), zeros(), *probing, trail)
 
     def step(self, problem: Problem, state: State, trial: Point, context: Context) -> tuple[State, Report]:
         value = jnp.where(context.finite, trial.value, jnp.inf)
@@ -112,9 +125,9 @@ class NelderMead:
         point = point._replace(gradient=jnp.where(ends, _slopes(stencil, memory.probes), point.gradient))
         # Values that differ across a simplex as small as rounding mean a pole or a cliff, not a minimum.
         is_level = spread <= spread_tol + problem.eps**0.25 * (jnp.abs(point.value) + context.scales.objective)
-        # Nor is the edge of the objective's domain one, or the last number before minus infinity.
-        memory = memory._replace(is_bottomless=memory.is_bottomless | (trial.value == -jnp.inf))
-        settled = ends & is_level & jnp.isfinite(memory.probes).all() & ~memory.is_bottomless
+        # Nor is the edge of the objective's domain one, or a dip in the rounding errors far along an asymptote.
+        memory = memory._replace(trail=_follow(memory.trail, point, trial, context))
+        settled = ends & is_level & jnp.isfinite(memory.probes).all() & ~_has_run_off(memory.trail, point)
         proposal = _proposal(problem, memory, point, stencil)
         report = Report(moved, ends, widths, spread, settled=settled)
         return State(point, state.multipliers, proposal, memory), report
@@ -129,6 +142,21 @@ class NelderMead:
 def check_threshold(owner: str, name: str, given: object) -> None:
     if given is not None and (isinstance(given, bool) or not isinstance(given, Real) or not float(given) >= 0):
         raise ValueError(f"{owner}'s {name} must be a Python number that is not negative, or None; got {given!r}.")
+
+
+def _follow(trail: Trail, point: Point, trial: Point, context: Context) -> Trail:
+    value, size = point.value, largest(context.scales.sizes(point.x))
+    grown = trail._replace(earlier_value=trail.leg_value, leg_value=value, leg_size=size)
+    trail = select(size > LEG_GROWTH * trail.leg_size, grown, trail)
+    trail = trail._replace(is_bottomless=trail.is_bottomless | (trial.value == -jnp.inf))
+    first = Trail(value, jnp.full_like(value, jnp.inf), value, size, jnp.bool_(False))
+    return select(context.fresh & (context.restarts == 0), first, trail)
+
+
+def _has_run_off(trail: Trail, point: Point) -> Array:
+    notable = NOTABLE_SHARE * jnp.minimum(jnp.abs(point.value), trail.first_value - point.value)
+    is_far = largest(point.x) > trail.leg_size / LEG_GROWTH
+    return trail.is_bottomless | (is_far & (trail.earlier_value - point.value < notable))
 
 
 def _used(problem: Problem) -> Array:

@@ -95,8 +95,10 @@ class SpectralRule:
             )
         scale = jnp.maximum(jnp.sqrt(squares), jnp.where(context.fresh, 0, earlier))
         stiffest = largest(scale * sizes)
-        floor = jnp.where(context.fresh, FIRST_BALANCE, jnp.finfo(x.dtype).eps) * stiffest
-        return jnp.maximum(scale, jnp.where(stiffest > 0, floor, jnp.sqrt(context.scales.objective)) / sizes)
+        balanced = jnp.where(stiffest > 0, FIRST_BALANCE * stiffest, jnp.sqrt(context.scales.objective)) / sizes
+        # Later a variable may have shrunk far below its typical size, and would then freeze all the others.
+        is_first = context.fresh & (context.restarts == 0)
+        return jnp.where(is_first | (scale**2 == 0), jnp.maximum(scale, balanced), scale)
 
 
 def constrain(
