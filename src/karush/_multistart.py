@@ -10,16 +10,20 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._core.lanes import Monitor, solve_all
-from ._core.loop import Solution
+from ._core.lanes import Monitor, solve_all, solve_each
+from ._core.loop import Solution, Start, may_be_one_kernel
+from ._core.problem import Problem
 from ._edge import observers
 from ._edge.assembly import assemble
 from ._edge.result import Result
 from ._edge.task import Options, Task, prepare
+from ._numerics import kernel
 
 # A CPU is fastest when the lanes' state stays in its cache. An accelerator needs width, and has memory to fill.
 CPU_NUMBERS, CPU_LANES = 2**14, 64
 ACCELERATOR_NUMBERS, ACCELERATOR_LANES = 2**25, 8192
+# About as many vectors as a method without matrices keeps.
+VECTORS = 30
 
 
 def multistart(
@@ -54,24 +58,15 @@ def multistart(
         )
     chosen = Options(**options)
     task = prepare(fun, starts, args, chosen, batch=True, args_axes=args_axes)
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    devices = None if mesh is None else Mesh(mesh.devices.ravel(), ("starts",))
-    lanes, monitor = int(lanes or _default_lanes(task, platform)), observers.monitor(chosen)
-    return observers.attend(fun, chosen, lambda: _solve(task, monitor, lanes, devices))
-
-
-def _default_lanes(task: Task, platform: str) -> int:
-    problem = task.problem
-    numbers = problem.size * (problem.size + problem.rows if task.settings.method.traits.dense else 30)
-    budget, most = (CPU_NUMBERS, CPU_LANES) if platform == "cpu" else (ACCELERATOR_NUMBERS, ACCELERATOR_LANES)
-    return max(1, min(most, budget // numbers))
+    devices, monitor = None if mesh is None else Mesh(mesh.devices.ravel(), ("starts",)), observers.monitor(chosen)
+    return observers.attend(fun, chosen, lambda: _solve(task, monitor, lanes and int(lanes), devices))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _solve(task: Task, monitor: Monitor | None, lanes: int, mesh: Mesh | None) -> Result:
+def _solve(task: Task, monitor: Monitor | None, lanes: int | None, mesh: Mesh | None) -> Result:
     count, fixed = len(task.x0[0]), lax.stop_gradient(task)
     if mesh is None:
-        solutions = solve_all(fixed.instance, fixed.settings, count, count, min(lanes, count), monitor)
+        solutions = _solve_block(fixed, monitor, jnp.int32(0), count, lanes, jax.default_backend())
     else:
         solutions = _solve_sharded(fixed, monitor, lanes, mesh)
     return jax.vmap(lambda index, solution: assemble(task, task.instance(index)[0], solution))(
@@ -79,18 +74,43 @@ def _solve(task: Task, monitor: Monitor | None, lanes: int, mesh: Mesh | None) -
     )
 
 
-def _solve_sharded(task: Task, monitor: Monitor | None, lanes: int, mesh: Mesh) -> Solution:
+def _solve_sharded(task: Task, monitor: Monitor | None, lanes: int | None, mesh: Mesh) -> Solution:
     """Each device solves one block of the starts, with no communication until all are done."""
-    count = len(task.x0[0])
+    count, platform = len(task.x0[0]), mesh.devices.flat[0].platform
     share = -(-count // mesh.size)
-
-    def solve_block(task: Task, monitor: Monitor | None) -> Solution:
-        first: Array = lax.axis_index("starts") * share
-        instance = lambda index: task.instance(jnp.minimum(first + index, count - 1))
-        return solve_all(instance, task.settings, share, jnp.clip(count - first, 0, share), min(lanes, share), monitor)
-
+    block = lambda task, monitor: _solve_block(task, monitor, lax.axis_index("starts") * share, share, lanes, platform)
     solve = jax.shard_map(
-        solve_block, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec("starts"), check_vma=False
+        block, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec("starts"), check_vma=False
     )
     solutions = lax.with_sharding_constraint(solve(task, monitor), NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda array: array[:count], solutions)
+
+
+def _solve_block(
+    task: Task, monitor: Monitor | None, first: Array, size: int, lanes: int | None, platform: str
+) -> Solution:
+    """`size` solves from the start `first` on, for one device. Those past the last start mean nothing."""
+    count = len(task.x0[0])
+
+    def instances(task: Task, first: Array) -> Callable[[Array], tuple[Problem, Start]]:
+        return lambda index: task.instance(jnp.minimum(first + index, count - 1))
+
+    def side_by_side(platform: str, task: Task, first: Array) -> Solution:
+        width = min(lanes or _default_lanes(task, platform), size)
+        return solve_all(instances(task, first), task.settings, size, jnp.clip(count - first, 0, size), width, monitor)
+
+    def one_by_one(task: Task, first: Array) -> Solution:
+        return solve_each(instances(task, first), task.settings, size)
+
+    problem, start = task.instance(first)
+    is_unwatched = monitor is None and not task.settings.observers
+    if lanes is None and is_unwatched and may_be_one_kernel(problem, task.settings, start):
+        return kernel.on_cpu(one_by_one, partial(side_by_side, "accelerator"), task, first)
+    return side_by_side(platform, task, first)
+
+
+def _default_lanes(task: Task, platform: str) -> int:
+    problem = task.problem
+    numbers = problem.size * (problem.size + problem.rows if task.settings.method.traits.dense else VECTORS)
+    budget, most = (CPU_NUMBERS, CPU_LANES) if platform == "cpu" else (ACCELERATOR_NUMBERS, ACCELERATOR_LANES)
+    return max(1, min(most, budget // numbers))

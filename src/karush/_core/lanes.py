@@ -31,6 +31,16 @@ class Batch(NamedTuple):
     monitored: Any
 
 
+def solve_each(instance: Callable[[Array], tuple[Problem, Start]], settings: Settings, count: int) -> Solution:
+    """One lane. On a CPU this is fastest when each solve is one kernel."""
+
+    def solve(index: Array) -> Solution:
+        problem, start = instance(index)
+        return loop.solve(problem, settings, start)._replace(factor=None)
+
+    return lax.map(solve, jnp.arange(count, dtype=jnp.int32))
+
+
 def solve_all(
     instance: Callable[[Array], tuple[Problem, Start]],
     settings: Settings,

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics import kernel
 from .._numerics.dense import largest, select
+from .._numerics.plain import LARGE_ARRAY
 from . import kkt
 from .method import Context, Method, Report, State, start
 from .problem import Point, Problem, is_finite
@@ -94,8 +96,24 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
+    if may_be_one_kernel(problem, settings, begin):
+        return kernel.as_one(_solve, problem, settings, begin, lane_by_lane=True)
+    return _solve(problem, settings, begin)
+
+
+def _solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
     run = lax.while_loop(is_running, lambda run: advance(problem, settings, run), init(problem, settings, begin))
     return conclude(settings, run)
+
+
+def may_be_one_kernel(problem: Problem, settings: Settings, begin: Start) -> bool:
+    """A quick test, which spares most problems that cannot from being traced twice."""
+    with_gradient = settings.method.traits.uses_gradient
+    return _is_small(problem) and kernel.fits(lambda problem, x: problem.evaluate(x, with_gradient), problem, begin.x)
+
+
+def _is_small(problem: Problem) -> bool:
+    return problem.size * (problem.size + problem.rows + 1) < LARGE_ARRAY
 
 
 def init(problem: Problem, settings: Settings, begin: Start) -> Run:
@@ -133,8 +151,16 @@ def is_running(run: Run) -> Array:
 
 
 def advance(problem: Problem, settings: Settings, run: Run) -> Run:
+    trial, allowed = _evaluate(problem, settings.method, run)
+    if not _is_small(problem):
+        return _judge(problem, settings, run, trial, allowed)
+    # Even if the user's functions need the ordinary program, the solver's own work may be one kernel.
+    return kernel.as_one(_judge, problem, settings, run, trial, allowed, lane_by_lane=False)
+
+
+def _judge(problem: Problem, settings: Settings, run: Run, trial: Point, allowed: Array | None) -> Run:
     method, before, is_first = settings.method, run.state.point, run.evaluations == 0
-    trial, finite = _evaluate(problem, method, run)
+    finite = is_finite(trial) if allowed is None else is_finite(trial) & allowed
     scales = select(
         run.fresh, measure(problem, trial, run.scales), feel(run.scales, before, trial, run.state.multipliers)
     )
@@ -211,16 +237,15 @@ def conclude(settings: Settings, run: Run) -> Solution:
     )
 
 
-def _evaluate(problem: Problem, method: Method, run: Run) -> tuple[Point, Array]:
+def _evaluate(problem: Problem, method: Method, run: Run) -> tuple[Point, Array | None]:
+    """The trial point and, with feasible trials, whether it was allowed."""
     x, point = run.state.proposal, run.state.point
     if not method.traits.feasible_trials:
-        trial = problem.evaluate(x, method.traits.uses_gradient)
-        return trial, is_finite(trial)
+        return problem.evaluate(x, method.traits.uses_gradient), None
     breaks = ~problem.is_equality & (point.constraints >= 0) & ~(problem.constraints(x) >= 0)
     refused = breaks.any() & (run.evaluations > 0)
     # A branch would not do: under `vmap` both sides of it run.
-    trial = problem.evaluate(x, objective_at=jnp.where(refused, point.x, x))
-    return trial, is_finite(trial) & ~refused
+    return problem.evaluate(x, objective_at=jnp.where(refused, point.x, x)), ~refused
 
 
 def _end(status: Array, condition: Array | bool, ending: Status) -> Array:

@@ -70,7 +70,10 @@ def supervise(
     gained = jnp.where(
         feasible, lower_value | (record.stall_violation > 1), infeasibility < NEW_LOW * record.stall_violation
     )
-    fall = (first_value - point.value) / scales.objective
+    # Without a gradient, the scale is only the first value, which may be near zero by chance.
+    fall = (first_value - point.value) / (
+        scales.objective if traits.uses_gradient else jnp.maximum(scales.objective, 1)
+    )
     # Far along an endless slope, rounding swamps the gradient and would pass for a minimum.
     runaway = (fall > eps**-0.5) & (largest(check.residual * sizes) > eps**0.25 * jnp.abs(point.value))
     horizon = eps**-1.25

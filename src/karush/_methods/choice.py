@@ -60,7 +60,7 @@ def choose(given: Any, problem: Problem) -> Method:
         )
     if problem.rows == 0 and traits.needs_constraints:
         raise ValueError("line_search='augmented' needs constraints other than bounds. Use line_search='stepbt'.")
-    return method
+    return method.bind(problem) if hasattr(method, "bind") else method
 
 
 def resolve(given: Any) -> Method:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import dot, solve_lower
+from .dense import dot, entry, solve_lower
 
 # A normal this close to the span of the active ones, in units of rounding, depends on them.
 DEPENDENCE = 30
@@ -75,7 +75,7 @@ def solve(
         gaps = _gaps(basis, limits, slack)
         half_added = (gaps != 0) & (basis.multipliers != 0) & (jnp.abs(basis.multipliers) < limits.cap)
         chosen = jnp.argmax(jnp.where(half_added, jnp.inf, jnp.abs(gaps) * priority))
-        return _change(basis, limits, chosen, gaps[chosen], DEPENDENCE * rounding * lengths[chosen])
+        return _change(basis, limits, chosen, entry(gaps, chosen), DEPENDENCE * rounding * entry(lengths, chosen))
 
     nothing = jnp.zeros(total, gradient.dtype)
     passes = jnp.where(wanted, PASSES_PER_ROW * total + 10, 0).astype(jnp.int32)
@@ -98,7 +98,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, gap: Array, negligible
     """Moves one multiplier until its gap closes, or until some multiplier reaches the end of its range."""
     total, size = basis.normals.shape
     is_chosen, coordinate = jnp.arange(total) == chosen, jnp.arange(size)
-    normal, sign = basis.normals[chosen], jnp.sign(gap)
+    normal, sign = entry(basis.normals, chosen), jnp.sign(gap)
     free_part = jnp.where(coordinate >= basis.count, normal, 0)
     free_square = dot(free_part, free_part)
     independent = free_square > negligible * negligible
@@ -110,7 +110,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, gap: Array, negligible
     ends = jnp.where(passes_zero, jnp.sign(sign * rates) * limits.cap, 0)
     room = jnp.where((side != 0) & (rates != 0), jnp.maximum((ends - basis.multipliers) / (sign * rates), 0), jnp.inf)
     blocker = jnp.argmin(room)
-    length = jnp.minimum(closing, room[blocker])
+    length = jnp.minimum(closing, entry(room, blocker))
     consistent = length < jnp.inf
     adds = consistent & (closing <= length)
     drops = consistent & ~adds & (blocker != chosen)
@@ -119,7 +119,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, gap: Array, negligible
 
     # Reflect the new normal's free part, or the direction that the dropped row releases, onto one coordinate.
     is_slot = coordinate == basis.count - drops
-    vector = jnp.where(adds, free_part, basis.duals[blocker])
+    vector = jnp.where(adds, free_part, entry(basis.duals, blocker))
     image = -jnp.copysign(jnp.sqrt(dot(vector, vector)), jnp.where(is_slot, vector, 0).sum())
     mirror = vector - is_slot * image
     weight = jnp.where(adds | drops, 2 / dot(mirror, mirror), 0)

@@ -1,0 +1,114 @@
+"""The programs that XLA can compile to one CPU kernel: simple operations on small arrays, and no library calls."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
+
+# XLA hands a reduction of this many numbers to a library.
+LARGE_ARRAY = 4096
+TYPES = frozenset({"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"})
+OPERATIONS = frozenset(
+    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call digamma div dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log
+    log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
+)
+
+
+class NotPlain(Exception):
+    pass
+
+
+def plain(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program with its products and scatters written out. Raises `NotPlain` if that is not enough."""
+    return ClosedJaxpr(_plain_jaxpr(closed.jaxpr), closed.consts)
+
+
+def _plain_jaxpr(jaxpr: Jaxpr) -> Jaxpr:
+    variables: list[Any] = [
+        *jaxpr.constvars,
+        *jaxpr.invars,
+        *(output for equation in jaxpr.eqns for output in equation.outvars),
+    ]
+    if jaxpr.effects or not all(
+        str(getattr(v.aval, "dtype", "")) in TYPES and v.aval.size < LARGE_ARRAY for v in variables
+    ):
+        raise NotPlain
+    return jaxpr.replace(eqns=list(map(_plain_equation, jaxpr.eqns)))
+
+
+def _plain_equation(equation: JaxprEqn) -> JaxprEqn:
+    name, settings = equation.primitive.name, equation.params
+    if name in REWRITES:
+        types: list[Any] = [variable.aval for variable in equation.invars]
+        closed = jax.make_jaxpr(partial(REWRITES[name], equation))(
+            *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
+        )
+        return equation.replace(primitive=primitives.closed_call_p, params=dict(call_jaxpr=plain(closed)))
+    if name not in OPERATIONS:
+        raise NotPlain
+    inner = {
+        key: _plain_setting(value) for key, value in settings.items() if key.endswith("jaxpr") or key == "branches"
+    }
+    return equation.replace(params=settings | inner) if inner else equation
+
+
+def _plain_setting(value: Any) -> Any:
+    return tuple(map(plain, value)) if isinstance(value, tuple) else plain(value)
+
+
+def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
+    """`dot_general` as multiply-and-sum."""
+    (left_summed, right_summed), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    result: Any = equation.outvars[0].aval
+
+    def grouped(array: Array, batch: tuple[int, ...], summed: tuple[int, ...]) -> Array:
+        groups = batch, [axis for axis in range(array.ndim) if axis not in (*batch, *summed)], summed
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        return array.transpose([axis for group in groups for axis in group]).reshape(sizes).astype(result.dtype)
+
+    terms = grouped(left, left_batch, left_summed)[:, :, None] * grouped(right, right_batch, right_summed)[:, None]
+    return terms.sum(-1).astype(result.dtype).reshape(result.shape)
+
+
+def _scatter(equation: JaxprEqn, target: Array, indices: Array, updates: Array) -> Array:
+    """A loop over the updates. The matching gather of the target's positions says where each one goes."""
+    numbers, adds = equation.params["dimension_numbers"], equation.primitive.name == "scatter-add"
+    if not (updates.size and target.size):
+        return target
+    window = iter(updates.shape[axis] for axis in numbers.update_window_dims)
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    sizes = tuple(1 if axis in single else next(window) for axis in range(target.ndim))
+    positions = jnp.arange(target.size, dtype=jnp.int32).reshape(target.shape)
+    mode = "clip" if equation.params["mode"] == lax.GatherScatterMode.CLIP else "fill"
+    # An update that is out of bounds goes to a spare place at the end.
+    places = lax.gather(
+        positions, indices, lax.GatherDimensionNumbers(*numbers), sizes, mode=mode, fill_value=target.size
+    )
+
+    def put(flat: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        place, value = pair
+        old = lax.dynamic_index_in_dim(flat, place, keepdims=False, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(
+            flat, old + value if adds else value, place, 0, allow_negative_indices=False
+        ), None
+
+    return lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))[0][:-1].reshape(
+        target.shape
+    )
+
+
+REWRITES: dict[str, Any] = {
+    "dot_general": _product,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
+    # A kernel runs on one device.
+    "reshard": lambda _, array: array,
+}
