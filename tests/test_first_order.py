@@ -150,12 +150,17 @@ def test_an_endless_slope_is_unbounded(method):
     assert karush.minimize(jnp.sum, np.zeros(2), method=method).status == Status.UNBOUNDED
 
 
+def weighted_rosenbrock(x, weight):
+    return weight * rosenbrock(x)
+
+
 @both_methods
-def test_float32_under_multistart(method):
-    starts = np.random.default_rng(0).uniform(0, 2, (12, 2)).astype(np.float32)
-    results = karush.multistart(rosenbrock, starts, upper=np.float32([0.5, 2]), method=method, lanes=4)
-    assert results.success.all() and results.x.dtype == np.float32
-    assert_allclose(results.x, np.tile([0.5, 0.25], (12, 1)), atol=1e-5)
+@pytest.mark.parametrize("weight", [1e-25, 1, 1e25])
+def test_float32_under_multistart_even_where_squared_gradients_leave_its_range(method, weight):
+    starts, upper = np.random.default_rng(0).uniform(0, 2, (12, 2)).astype(np.float32), np.float32([0.5, 2])
+    results = karush.multistart(weighted_rosenbrock, starts, (np.float32(weight),), upper=upper, method=method, lanes=4)
+    assert results.success.all() and results.x.dtype == np.float32 and results.iterations.max() < 100
+    assert_allclose(results.x, np.tile([0.5, 0.25], (12, 1)), atol=1e-4)
 
 
 @both_methods

@@ -99,28 +99,29 @@ class ConjugateGradient:
     def _turn(self, problem: Problem, memory: Memory, before: Point, point: Point, context: Context) -> Memory:
         """The next direction, from the iterate `point` that followed `before`."""
         units = memory.units
-        step, change = (point.x - before.x) * units.inverse, (point.gradient - before.gradient) * units.each
+        step, change = (point.x - before.x) * units.inverse, units.of_gradient(point.gradient - before.gradient)
         if problem.bounded:
             change = jnp.where(_is_free(problem, point) | (step != 0), change, 0)
         curvature = dot(step, change)
         stiffness = curvature / dot(step, step)
         is_convex = (stiffness > 0) & (stiffness < jnp.inf)
         units = observe(units, change, curvature, is_convex)
-        stiffness = jnp.where(is_convex, stiffness, memory.stiffness / 2)
-        units, stiffness, is_new = renew(problem, units, stiffness, point, context)
+        units, is_new = renew(problem, units, point, context)
+        stiffness = jnp.where(is_new, 1, jnp.where(is_convex, stiffness, memory.stiffness / 2))
 
-        gradient, earlier = (ray.free_gradient(problem, at) * units.each for at in (point, before))
+        gradient, earlier = (units.of_gradient(ray.free_gradient(problem, at)) for at in (point, before))
         last = Leg(memory.ray.direction * units.inverse, change)
         direction, cycle, is_sound = self._conjugate(problem, memory.cycle, point, gradient, earlier, last)
         direction, age = select(is_sound & ~is_new, (direction, cycle.age), (-gradient, jnp.int32(0)))
 
         # The first trial is the minimum if the curvature is that of the last step.
         first = -dot(gradient, direction) / dot(direction, direction) / stiffness
+        first = jnp.where((first > 0) & (first < jnp.inf), first, 1)
         direction, longest = direction * units.each, jnp.full_like(first, jnp.inf)
         if problem.bounded:
             times = arrival_times(direction, problem.lower - point.x, problem.upper - point.x)
             longest = jnp.where(direction != 0, times, 0).max()
-        following = ray.aim(self._search, point, direction, jnp.where(first > 0, first, 1), longest, context)
+        following = ray.aim(self._search, point, direction, first, longest, context)
         return Memory(cycle._replace(age=age), units, stiffness, following)
 
     def _conjugate(

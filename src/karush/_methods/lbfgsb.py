@@ -60,8 +60,8 @@ class LBFGSB:
         slope = dot(trial.gradient, memory.ray.direction)
         verdict = ray.judge(SEARCH, memory.ray, state.point, trial, slope, context)
         pairs, units = _learn(problem, memory, state.point, trial, verdict.accepted & ~context.fresh)
-        units, stiffness, is_new = renew(problem, units, pairs.stiffness, trial, context)
-        pairs = pairs._replace(kept=jnp.where(is_new, 0, pairs.kept), stiffness=stiffness)
+        units, is_new = renew(problem, units, trial, context)
+        pairs = pairs._replace(kept=jnp.where(is_new, 0, pairs.kept), stiffness=jnp.where(is_new, 1, pairs.stiffness))
         grams, following = lax.cond(
             verdict.accepted,
             lambda: _aim(problem, pairs, memory.grams, units, trial, context),
@@ -74,12 +74,12 @@ class LBFGSB:
 
 def _learn(problem: Problem, memory: Memory, point: Point, trial: Point, moved: Array) -> tuple[Pairs, Units]:
     """The pairs with this step among them, if it shows a curvature that is positive beyond rounding."""
-    step, change = (trial.x - point.x) * memory.units.inverse, (trial.gradient - point.gradient) * memory.units.each
+    step, change = (trial.x - point.x) * memory.units.inverse, memory.units.of_gradient(trial.gradient - point.gradient)
     curvature = dot(step, change)
     # Unlike the paper's θ, this one leaves out the variables that stay on a bound, which may be far stiffer.
     felt = jnp.where(memory.ray.direction == 0, 0, change) if problem.bounded else change
     stiffness = dot(felt, felt) / curvature
-    is_convex = curvature > -problem.eps * memory.ray.length * memory.ray.line.slope
+    is_convex = curvature > -problem.eps * memory.ray.length * memory.ray.line.slope * memory.units.weight
     wanted = moved & is_convex & (stiffness > 0) & (stiffness < jnp.inf)
     return compact_form.remember(memory.pairs, step, change, stiffness, wanted), observe(
         memory.units, felt, curvature, wanted
@@ -89,11 +89,11 @@ def _learn(problem: Problem, memory: Memory, point: Point, trial: Point, moved: 
 def _aim(
     problem: Problem, pairs: Pairs, grams: Grams, units: Units, point: Point, context: Context
 ) -> tuple[Grams, Ray]:
-    one = jnp.ones((), problem.dtype)
+    one, gradient = jnp.ones((), problem.dtype), units.of_gradient(point.gradient)
     if problem.bounded:
         below, above = (problem.lower - point.x) * units.inverse, (problem.upper - point.x) * units.inverse
-        step, grams = box_model.bounded_step(pairs, grams, point.gradient * units.each, below, above)
+        step, grams = box_model.bounded_step(pairs, grams, gradient, below, above)
         longest = box_model.arrival_times(step, below, above).min()
     else:
-        (step, grams), longest = box_model.free_step(pairs, grams, point.gradient * units.each), jnp.inf * one
+        (step, grams), longest = box_model.free_step(pairs, grams, gradient), jnp.inf * one
     return grams, ray.aim(SEARCH, point, step * units.each, one, longest, context)

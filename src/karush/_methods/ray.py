@@ -17,7 +17,7 @@ OVERSHOOT = 4
 # No step is tried that is below this share of the rounding of every variable's size.
 SHORTEST = 0.01
 # The gradient of a first-order method falls unevenly, so it may go many steps without a new low.
-TRAITS = Traits("bounds", dense=False, patience=50, iterations=15_000)
+TRAITS = Traits("bounds", dense=False, patience=100, iterations=15_000)
 
 
 class Ray(NamedTuple):
