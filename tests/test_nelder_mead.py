@@ -74,6 +74,12 @@ def test_leaves_any_corner_and_stays_inside_the_bounds(x0):
     assert_allclose(result.x, [0.02, 0.97], atol=1e-7)
 
 
+def test_a_minimum_just_off_a_bound_is_not_put_on_it():
+    result, _ = run(lambda x: (1e9 * x[0] - 2) ** 2 + (x[1] - 1) ** 2, [0, 3], lower=0)
+    assert result.success
+    assert_allclose(result.x, [2e-9, 1], rtol=1e-5)
+
+
 def test_gives_the_gradient_and_the_multiplier_of_a_bound():
     result, _ = run(lambda x: (x[0] - 3) ** 2 + (x[1] - x[0]) ** 2, [0, 0], upper=np.array([1, 9]))
     assert result.success and result.x[0] == 1

@@ -103,6 +103,17 @@ def test_linear_constraints_from_an_infeasible_start(method):
         assert_allclose(found.lower * (x + 1.5) + found.upper * (1.5 - x), 0, atol=1e-7)
 
 
+def test_redundant_rows_do_not_spoil_the_multipliers_of_a_linear_program():
+    random = np.random.default_rng(4)
+    for _ in range(300):
+        (equalities, targets), (rows, sides) = random_rows(random)
+        units, slope = 10 ** random.uniform(-2, 2, 5), random.normal(size=5)
+        pairs = (equalities * units * [[1], [0.3]], targets * [1, 0.3]), (rows * units, sides)
+        result = constrained("ridge", np.zeros(5), np.zeros((5, 5)), slope * units, *pairs, -2 / units, 2 / units)
+        assert result.success and abs(result.multipliers.linear_eq).max() < 1e4
+        assert_allclose(result.fun, optimize.linprog(slope, -rows, -sides, equalities, targets, (-2, 2)).fun, atol=1e-7)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_inconsistent_rows_are_infeasible(method):
     random = np.random.default_rng(2)

@@ -22,6 +22,8 @@ VERTEX, REFLECTION, EXPANSION, CONTRACTION, PROBE = range(5)
 EDGE = 0.1
 # A simplex no wider than this many roundings of its vertices cannot shrink further.
 LEAST_WIDTH = 4
+# The probes of each variable, and the power of the dtype's precision that gives the short ones' share of its size.
+PROBES, SHORT_POWER = 4, 0.75
 # A run follows an asymptote if f fell by less than the share while x last grew by the factor.
 LEG_GROWTH, NOTABLE_SHARE = 100.0, 0.01
 
@@ -51,7 +53,7 @@ class Memory(NamedTuple):
     reflected_value: Array
     benchmark: Array  # f at the last collapse
     side: Array  # 1 or -1: which way the last fresh simplex pointed
-    probes: Array  # (2n,) f a little above and below each variable
+    probes: Array  # (4n,) f a little above and below each variable
     probe: Array  # the one being evaluated
     trail: Trail
 
@@ -87,7 +89,7 @@ class NelderMead:
     def init(self, problem: Problem, factor: Array | None) -> Memory:
         size, zeros = problem.size, lambda *shape: jnp.zeros(shape, problem.dtype)
         simplex = Simplex(zeros(size + 1, size), zeros(size + 1), jnp.zeros(size + 1, bool))
-        probing = zeros(2 * size), jnp.int32(0)
+        probing = zeros(PROBES * size), jnp.int32(0)
         trail = Trail(zeros(), zeros(), zeros(), zeros(), jnp.bool_(False))
         return Memory(simplex, jnp.int32(VERTEX), zeros(size), zeros(), zeros(), zeros(), *probing, trail)
 
@@ -109,11 +111,14 @@ class NelderMead:
         collapsed = (memory.phase == REFLECTION) & is_small
 
         gained = point.value < memory.benchmark - spread_tol
-        probed = was_probing & (memory.probe == 2 * problem.size)
+        probed = was_probing & (memory.probe == PROBES * problem.size)
         rebuilds = context.fresh | (gained & (collapsed | probed))
         side = jnp.where(context.fresh, 1, -memory.side)
+        # What only a short probe could find is too fine for a large simplex.
+        is_fine = probed & (memory.probes.reshape(-1, PROBES)[:, :2].min() >= memory.benchmark - spread_tol)
+        edge = jnp.where(is_fine, problem.eps**SHORT_POWER, EDGE).astype(problem.dtype)
         rebuilt = memory._replace(
-            simplex=_fresh_simplex(problem, point, side * EDGE * sizes),
+            simplex=_fresh_simplex(problem, point, side * edge * sizes),
             phase=jnp.int32(VERTEX),
             benchmark=jnp.where(context.fresh, jnp.inf, point.value),
             side=side,
@@ -123,8 +128,9 @@ class NelderMead:
 
         ends, stencil = probed & ~rebuilds, _stencil(problem, centre, context)
         point = point._replace(gradient=jnp.where(ends, _slopes(stencil, memory.probes), point.gradient))
-        # Values that differ across a simplex as small as rounding mean a pole or a cliff, not a minimum.
-        is_level = spread <= spread_tol + problem.eps**0.25 * (jnp.abs(point.value) + context.scales.objective)
+        # Values that differ over distances near rounding mean a pole or a cliff, not a minimum.
+        rise = jnp.maximum(spread, memory.probes.reshape(-1, PROBES)[:, 2:].max() - point.value)
+        is_level = rise <= spread_tol + problem.eps**0.25 * (jnp.abs(point.value) + context.scales.objective)
         # Nor is the edge of the objective's domain one, or a dip in the rounding errors far along an asymptote.
         memory = memory._replace(trail=_follow(memory.trail, point, trial, context))
         settled = ends & is_level & jnp.isfinite(memory.probes).all() & ~_has_run_off(memory.trail, point)
@@ -233,19 +239,23 @@ def _proposal(problem: Problem, memory: Memory, point: Point, stencil: Array) ->
     stride = jnp.where(phase == EXPANSION, 1 + 2 / dimension, jnp.where(phase == CONTRACTION, contraction, 1))
     along = centroid + stride * (centroid - simplex.vertices[worst])
     # Each probe starts from the best point, so every variable that is all but on its bound ends on it.
-    probe = jnp.where(jnp.arange(problem.size) == memory.probe // 2, stencil[memory.probe % 2], point.x)
+    probe = jnp.where(jnp.arange(problem.size) == memory.probe // PROBES, stencil[memory.probe % PROBES], point.x)
     vertex = simplex.vertices[jnp.argmax(simplex.pending)]
     return jnp.where(phase == PROBE, probe, jnp.where(phase == VERTEX, vertex, along))
 
 
 def _stencil(problem: Problem, centre: Array, context: Context) -> Array:
-    """(2, n) each variable's two values for a difference: central, or one-sided and shorter on a bound."""
+    """(4, n) each variable's probes. The first two give a difference: central, or one-sided on a bound.
+
+    The others are far shorter, and find a slope towards a minimum that the first two step over.
+    """
     sizes = context.scales.sizes(centre)
     is_on_bound = jnp.minimum(centre - problem.lower, problem.upper - centre) < problem.eps**0.5 * sizes
     steps = jnp.maximum(problem.eps**0.5 * sizes, jnp.where(is_on_bound, 0, problem.eps ** (1 / 3) * jnp.abs(centre)))
-    return problem.clip(jnp.stack([centre + steps, centre - steps]))
+    short = problem.eps**SHORT_POWER * sizes
+    return problem.clip(centre + jnp.stack([steps, -steps, short, -short]))
 
 
 def _slopes(stencil: Array, probes: Array) -> Array:
-    slopes = (probes[0::2] - probes[1::2]) / (stencil[0] - stencil[1])
+    slopes = (probes[0::PROBES] - probes[1::PROBES]) / (stencil[0] - stencil[1])
     return jnp.where(jnp.isfinite(slopes), slopes, 0)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,9 @@ from .._core.scales import constraint_rounding
 from .._numerics import qp
 from .._numerics.dense import dot, largest
 from . import subproblem
+
+# While redundant rows spoil a QP, it is solved again with its tolerance this much looser.
+LOOSENING, MOST_TRIES = 100, 6
 
 
 class Face(NamedTuple):
@@ -93,4 +97,19 @@ def solve(problem: Problem, point: Point, factor: Array, expected: Array, contex
     force = largest(point.gradient * sizes) + reach * largest(factor * sizes[:, None]) ** 2
     # Beyond any multiplier of consistent rows, yet small enough that its rounding does not spoil the others.
     caps = problem.eps**-0.75 * force / scales.constraints
-    return subproblem.solve(problem, point, factor, caps, context, expected)
+    attempt = lambda tol: subproblem.solve(problem, point, factor, caps, context._replace(tol=tol), expected)
+    if not problem.rows:
+        return attempt(context.tol)
+    is_inside = ~is_outside(problem, point, context)
+
+    def is_spoiled(carry: tuple[qp.Solution, Array, Array]) -> Array:
+        """The rows are consistent at a feasible point, so only rounding on redundant ones can reach a cap."""
+        solution, _, tries = carry
+        is_capped = (jnp.abs(solution.multipliers[: problem.rows]) >= caps).any()
+        return (tries == 0) | (is_inside & is_capped & (tries < MOST_TRIES))
+
+    def loosen(carry: tuple[qp.Solution, Array, Array]) -> tuple[qp.Solution, Array, Array]:
+        return attempt(carry[1]), LOOSENING * jnp.maximum(carry[1], problem.eps), carry[2] + 1
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, context.tol))
+    return lax.while_loop(is_spoiled, loosen, (blank, context.tol, jnp.int32(0)))[0]
