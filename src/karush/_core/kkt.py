@@ -14,7 +14,7 @@ STIFFNESS_MARGIN = 10
 # At the limit of the dtype, a residual may be this many times what rounding x would cause.
 RESOLUTION = 32
 # The weighted violation is stationary if moving a variable by its size changes it by less than this share.
-FLAT_VIOLATION = 1e-2
+FLAT_VIOLATION = 1e-3
 
 
 class Check(NamedTuple):
@@ -24,16 +24,8 @@ class Check(NamedTuple):
     allowed: Array  # (n,) the residual that the tolerance allows
     violations: Array  # (m,)
     margins: Array  # (m,) the violation that the tolerance allows
-
-    @property
-    def infeasibility(self) -> Array:
-        """At most 1 where the point is feasible."""
-        return largest(self.violations / self.margins)
-
-    @property
-    def nonstationarity(self) -> Array:
-        """At most 1 where the point is stationary."""
-        return largest(self.residual / self.allowed)
+    infeasibility: Array  # at most 1 where the point is feasible
+    nonstationarity: Array  # at most 1 where the point is stationary
 
 
 def feasibility_margins(point: Point, scales: Scales, tol: Array) -> Array:
@@ -59,14 +51,9 @@ def check(problem: Problem, point: Point, multipliers: Array, scales: Scales, to
         scale += _balanced(point, multipliers)
     allowed = jnp.maximum(tol * scale, jnp.finfo(problem.dtype).tiny)
     bound_multipliers = jnp.where(at_bound, residual, 0)
-    return Check(
-        multipliers,
-        bound_multipliers,
-        residual - bound_multipliers,
-        allowed,
-        problem.violations(point.constraints),
-        margins,
-    )
+    residual, violations = residual - bound_multipliers, problem.violations(point.constraints)
+    errors = largest(violations / margins), largest(residual / allowed)
+    return Check(multipliers, bound_multipliers, residual, allowed, violations, margins, *errors)
 
 
 def _balanced(point: Point, multipliers: Array) -> Array:
@@ -82,15 +69,16 @@ def nearly_feasible(point: Point, check: Check) -> Array:
 def resolved(point: Point, check: Check, scales: Scales, restarted: Array) -> Array:
     """Whether a point that the method cannot improve is as stationary as the dtype can show."""
     eps, sizes, residual = jnp.finfo(point.x.dtype).eps, scales.sizes(point.x), jnp.abs(check.residual)
-    terms = (
-        _balanced(point, check.multipliers)
-        + largest(jnp.where(check.bound_multipliers != 0, 0, point.gradient) * sizes) / sizes
+    # The multipliers are no more exact than the largest entry of the gradient that they balance.
+    free_gradient = jnp.where(check.bound_multipliers != 0, 0, point.gradient)
+    terms = _balanced(point, check.multipliers) + jnp.minimum(
+        largest(free_gradient * sizes) / sizes, largest(free_gradient)
     )
     rounding = RESOLUTION * eps * (scales.stiffness + terms)
     # A noisy gradient may stay above that. Once a fresh start has failed too, it is enough that no
     # variable can lower f by more than its rounding, both at the measured curvature and to first order.
     slope = jnp.abs(point.value) / sizes
-    hidden = jnp.sqrt(NOISE * eps * slope * jnp.minimum(scales.stiffness, NOISE * slope))
+    hidden = jnp.sqrt(NOISE * eps * slope) * jnp.sqrt(jnp.minimum(scales.stiffness, NOISE * slope))
     return (residual <= check.allowed + rounding + jnp.where(restarted, hidden, 0)).all()
 
 

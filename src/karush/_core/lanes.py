@@ -59,11 +59,11 @@ def solve_all(
 
     def advance(place: Array, run: Run, halt: Array | bool) -> tuple[Run, Array, Solution]:
         run = loop.advance(instance(inside(place))[0], settings, run)
-        return run, (place < count) & (halt | ~loop.is_running(run)), conclude(run, halt)
+        return run, (place < count) & (halt | ~loop.is_running(run)), conclude(place, run, halt)
 
-    def conclude(run: Run, halt: Array | bool) -> Solution:
+    def conclude(place: Array, run: Run, halt: Array | bool) -> Solution:
         status = jnp.where(halt & loop.is_running(run), jnp.int32(Status.STOPPED), run.status)
-        return loop.conclude(settings, run)._replace(status=status, factor=None)
+        return loop.conclude(instance(inside(place))[0], settings, run)._replace(status=status, factor=None)
 
     def one_pass(batch: Batch) -> Batch:
         monitored, halt = batch.monitored
@@ -81,7 +81,7 @@ def solve_all(
 
     places = jnp.arange(lanes, dtype=jnp.int32)
     runs = jax.vmap(begin)(places)
-    shapes = jax.eval_shape(jax.vmap(lambda run: conclude(run, False)), runs)
+    shapes = jax.eval_shape(jax.vmap(lambda place, run: conclude(place, run, False)), places, runs)
     solutions = jax.tree.map(lambda like: jnp.zeros((capacity, *like.shape[1:]), like.dtype), shapes)
     batch = Batch(
         runs, places, jnp.int32(0), solutions, (None if monitor is None else monitor.init(count), jnp.bool_(False))

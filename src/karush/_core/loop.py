@@ -13,8 +13,8 @@ from .._numerics.plain import LARGE_ARRAY
 from . import kkt
 from .method import Context, Method, Report, State, start
 from .problem import Point, Problem, is_finite
-from .scales import Scales, blank_scales, fade, feel, measure
-from .status import RUNNING, Status
+from .scales import Scales, blank_scales, feel, measure
+from .status import RUNNING, Status, first_of
 from .supervisor import Record, blank_record, supervise
 
 
@@ -72,13 +72,21 @@ class Start(NamedTuple):
     factor: Array | None = None
 
 
+class Best(NamedTuple):
+    """The least violating iterate so far and, of the feasible ones, the lowest."""
+
+    point: Point
+    multipliers: Array
+    infeasibility: Array  # 1 for every feasible point
+
+
 class Run(NamedTuple):
     state: State
     scales: Scales
     record: Record
-    best: Estimate
-    best_infeasibility: Array
+    best: Best
     fresh: Array  # the next trial is a start or a restart
+    moved: Array  # the last trial was accepted
     restarts: Array
     iterations: Array
     evaluations: Array
@@ -103,7 +111,7 @@ def solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
 
 def _solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
     run = lax.while_loop(is_running, lambda run: advance(problem, settings, run), init(problem, settings, begin))
-    return conclude(settings, run)
+    return conclude(problem, settings, run)
 
 
 def may_be_one_kernel(problem: Problem, settings: Settings, begin: Start) -> bool:
@@ -119,30 +127,19 @@ def _is_small(problem: Problem) -> bool:
 def init(problem: Problem, settings: Settings, begin: Start) -> Run:
     """Evaluates nothing: the first pass does, so the user's functions are compiled once."""
     state = start(problem, settings.method, *begin)
-    point, zero = state.point, jnp.int32(0)
-    best = Estimate(
-        point.x,
-        point.value,
-        point.gradient,
-        point.constraints,
-        point.gradient,
-        point.constraints,
-        *[point.gradient] * 3,
-    )
-    observed = tuple(observer.init(problem) for observer in settings.observers)
-    record = blank_record(point.x)
+    zero = jnp.int32(0)
     return Run(
         state,
         blank_scales(problem),
-        record,
-        best,
-        point.value,
-        jnp.bool_(True),
-        zero,
-        zero,
-        zero,
-        jnp.int32(RUNNING),
-        observed,
+        blank_record(state.point.x),
+        Best(state.point, state.multipliers, state.point.value),
+        fresh=jnp.bool_(True),
+        moved=jnp.bool_(False),
+        restarts=zero,
+        iterations=zero,
+        evaluations=zero,
+        status=jnp.int32(RUNNING),
+        observed=tuple(observer.init(problem) for observer in settings.observers),
     )
 
 
@@ -161,69 +158,55 @@ def advance(problem: Problem, settings: Settings, run: Run) -> Run:
 def _judge(problem: Problem, settings: Settings, run: Run, trial: Point, allowed: Array | None) -> Run:
     method, before, is_first = settings.method, run.state.point, run.evaluations == 0
     finite = is_finite(trial) if allowed is None else is_finite(trial) & allowed
-    scales = select(
-        run.fresh, measure(problem, trial, run.scales), feel(run.scales, before, trial, run.state.multipliers)
+    scales = lax.cond(
+        run.fresh,
+        lambda: measure(problem, trial, run.scales),
+        lambda: feel(run.scales, before, trial, run.state.multipliers, run.moved),
     )
     context = Context(scales, settings.tol, finite, run.fresh, run.restarts)
 
     state, report = method.step(problem, run.state, trial, context)
     point = state.point
     check = kkt.check(problem, point, state.multipliers, scales, settings.tol)
-    record, ruling = supervise(problem, method.traits, run.record, before, point, check, report, context)
+    record, ruling = supervise(problem, method.traits, run.record, before, state, check, report, context)
 
     stepped = report.moved & ~run.fresh
     iterations, evaluations = run.iterations + stepped, run.evaluations + 1
-    status = ruling.status
-    if problem.bounded:
-        status = jnp.where((problem.lower <= problem.upper).all(), status, jnp.int32(Status.INFEASIBLE))
-    status = _end(status, iterations >= settings.max_iterations, Status.MAX_ITERATIONS)
-    status = _end(status, evaluations >= settings.max_evaluations, Status.MAX_EVALUATIONS)
+    status = first_of(
+        (problem.bounded and ~(problem.lower <= problem.upper).all(), Status.INFEASIBLE),
+        (ruling.status != RUNNING, ruling.status),
+        (iterations >= settings.max_iterations, Status.MAX_ITERATIONS),
+        (evaluations >= settings.max_evaluations, Status.MAX_EVALUATIONS),
+    )
 
-    estimate = Estimate(
-        point.x,
-        point.value,
-        point.gradient,
-        check.multipliers,
-        check.bound_multipliers,
-        point.constraints,
-        check.residual,
-        check.allowed,
-        scales.sizes(point.x),
-    )
-    infeasibility = jnp.maximum(check.infeasibility, 1)
-    better = (infeasibility < run.best_infeasibility) | (
-        (infeasibility == run.best_infeasibility) & (point.value <= run.best.value)
-    )
-    is_best = is_first | (status == Status.CONVERGED) | (better & (finite | ~run.fresh))
-
-    event = Event(
-        is_running(run),
-        is_first | stepped,
-        iterations,
-        evaluations,
-        status,
-        estimate,
-        before,
-        largest(check.violations),
-        largest(check.residual),
-        report,
-    )
     observed = []
     for observer, memory in zip(settings.observers, run.observed, strict=True):
-        memory, stop = observer.update(memory, event._replace(status=status))
-        status = _end(status, stop, Status.STOPPED)
+        counts, errors = (iterations, evaluations, status), (largest(check.violations), largest(check.residual))
+        event = Event(
+            is_running(run), is_first | stepped, *counts, _estimate(point, check, scales), before, *errors, report
+        )
+        memory, stop = observer.update(memory, event)
+        status = first_of((stop & (status == RUNNING), Status.STOPPED), otherwise=status)
         observed.append(memory)
 
+    best, here = run.best, Best(point, state.multipliers, jnp.maximum(check.infeasibility, 1))
+    is_better = jnp.where(
+        here.infeasibility == best.infeasibility,
+        point.value <= best.point.value,
+        here.infeasibility < best.infeasibility,
+    )
+    best = select(is_first | (status == Status.CONVERGED) | (is_better & (finite | ~run.fresh)), here, best)
     # Whatever a method proposes, the user's functions see only finite points inside the bounds.
-    proposal = jnp.where(ruling.restart, ruling.restart_at, state.proposal)
-    proposal = problem.clip(jnp.where(jnp.isfinite(proposal), proposal, point.x))
+    state = state._replace(proposal=problem.clip(jnp.where(jnp.isfinite(ruling.proposal), ruling.proposal, point.x)))
+    restarts = run.restarts + ruling.restart
     return Run(
-        state._replace(proposal=proposal),
-        fade(scales, stepped, largest((trial.x - before.x) / scales.sizes(before.x))),
+        state,
+        scales,
         record,
-        *select(is_best, (estimate, infeasibility), (run.best, run.best_infeasibility)),
+        best,
         ruling.restart,
-        run.restarts + ruling.restart,
+        report.moved,
+        restarts,
         iterations,
         evaluations,
         status,
@@ -231,9 +214,23 @@ def _judge(problem: Problem, settings: Settings, run: Run, trial: Point, allowed
     )
 
 
-def conclude(settings: Settings, run: Run) -> Solution:
-    return Solution(
-        run.best, run.status, run.iterations, run.evaluations, settings.method.factor(run.state.memory), run.observed
+def conclude(problem: Problem, settings: Settings, run: Run) -> Solution:
+    check = kkt.check(problem, run.best.point, run.best.multipliers, run.scales, settings.tol)
+    estimate, factor = _estimate(run.best.point, check, run.scales), settings.method.factor(run.state.memory)
+    return Solution(estimate, run.status, run.iterations, run.evaluations, factor, run.observed)
+
+
+def _estimate(point: Point, check: kkt.Check, scales: Scales) -> Estimate:
+    multipliers = check.multipliers, check.bound_multipliers
+    return Estimate(
+        point.x,
+        point.value,
+        point.gradient,
+        *multipliers,
+        point.constraints,
+        check.residual,
+        check.allowed,
+        scales.sizes(point.x),
     )
 
 
@@ -246,7 +243,3 @@ def _evaluate(problem: Problem, method: Method, run: Run) -> tuple[Point, Array 
     refused = breaks.any() & (run.evaluations > 0)
     # A branch would not do: under `vmap` both sides of it run.
     return problem.evaluate(x, objective_at=jnp.where(refused, point.x, x)), ~refused
-
-
-def _end(status: Array, condition: Array | bool, ending: Status) -> Array:
-    return jnp.where((status == RUNNING) & condition, jnp.int32(ending), status)

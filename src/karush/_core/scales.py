@@ -21,6 +21,7 @@ class Scales(NamedTuple):
     objective: Array  # () the change in f from moving one variable by its size, at the start
     constraints: Array  # (m,) the same for each constraint
     stiffness: Array  # (n,) the same for the Lagrangian's gradient, as seen near the iterate
+    distance: Array  # () from the iterate to the trial point, as a share of the variables' sizes
 
     def sizes(self, x: Array) -> Array:
         return jnp.maximum(jnp.abs(x), self.typical)
@@ -28,7 +29,8 @@ class Scales(NamedTuple):
 
 def blank_scales(problem: Problem) -> Scales:
     ones = jnp.ones(problem.size, problem.dtype)
-    return Scales(ones, jnp.zeros((), problem.dtype), jnp.zeros(problem.rows, problem.dtype), 0 * ones)
+    zero = jnp.zeros((), problem.dtype)
+    return Scales(ones, zero, jnp.zeros(problem.rows, problem.dtype), 0 * ones, zero)
 
 
 def measure(problem: Problem, point: Point, earlier: Scales) -> Scales:
@@ -48,22 +50,26 @@ def measure(problem: Problem, point: Point, earlier: Scales) -> Scales:
     changes = largest(slopes * jnp.maximum(jnp.abs(point.x), typical), axis=1)
     changes = jnp.maximum(changes, jnp.concatenate([earlier.objective[None], earlier.constraints]))
     changes = jnp.where(changes > 0, changes, jnp.where(values > 0, values, 1))
-    return Scales(typical, changes[0], changes[1:], jnp.zeros_like(typical))
+    return Scales(typical, changes[0], changes[1:], jnp.zeros_like(typical), jnp.ones_like(point.value))
 
 
-def feel(scales: Scales, point: Point, trial: Point, multipliers: Array) -> Scales:
-    """Learns the stiffness from any nearby trial point, accepted or not."""
-    distance = largest((trial.x - point.x) / scales.sizes(point.x))
+def feel(scales: Scales, point: Point, trial: Point, multipliers: Array, moved: Array) -> Scales:
+    """Learns the stiffness from any nearby trial, accepted or not. `moved` says whether the last one was accepted."""
+    step = jnp.abs(trial.x - point.x)
     change = jnp.abs(trial.gradient - point.gradient - dot(multipliers, trial.jacobian - point.jacobian))
+    # A variable may have shrunk far below its typical size. Then a step that looks short changes f a great deal.
+    effect = jnp.sqrt(change * step / (jnp.abs(point.value) + jnp.maximum(scales.objective, 1)))
+    shares = jnp.maximum(
+        step / scales.sizes(point.x), jnp.where(effect * jnp.abs(point.x) < step, effect, step / jnp.abs(point.x))
+    )
+    distance = largest(jnp.where(step > 0, shares, 0))
+
     # The floor on the distance stops a kink, or noise in the gradient, from passing for curvature.
     reading = change / jnp.maximum(distance, jnp.sqrt(jnp.finfo(distance.dtype).eps))
-    is_new_high = (distance <= LOCAL) & (reading > scales.stiffness) & (reading < jnp.inf)
-    return scales._replace(stiffness=jnp.where(is_new_high, reading, scales.stiffness))
-
-
-def fade(scales: Scales, moved: Array, distance: Array) -> Scales:
-    """Readings belong to the place where they were taken."""
-    return scales._replace(stiffness=scales.stiffness * jnp.where(moved, jnp.where(distance <= LOCAL, FADING, 0), 1))
+    # Readings belong to the place where they were taken.
+    kept = scales.stiffness * jnp.where(moved, jnp.where(scales.distance <= LOCAL, FADING, 0), 1)
+    is_new_high = (distance <= LOCAL) & (reading > kept) & (reading < jnp.inf)
+    return scales._replace(stiffness=jnp.where(is_new_high, reading, kept), distance=distance)
 
 
 def constraint_rounding(point: Point) -> Array:
@@ -77,8 +83,7 @@ def objective_change(point: Point, trial: Point, scales: Scales) -> Array:
     So a search can go on until the gradient, not the value, is lost in rounding (Hager and Zhang, 2005).
     """
     change, estimate = trial.value - point.value, dot(point.gradient + trial.gradient, trial.x - point.x) / 2
-    sizes = scales.sizes(point.x)
-    terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient) + scales.stiffness, sizes)
+    terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient) + scales.stiffness, scales.sizes(point.x))
     # A value near zero may be the difference of terms as large as f was at the start.
-    terms += jnp.where(largest((trial.x - point.x) / sizes) <= jnp.finfo(change.dtype).eps ** 0.25, scales.objective, 0)
+    terms += jnp.where(scales.distance <= jnp.finfo(change.dtype).eps ** 0.25, scales.objective, 0)
     return jnp.where(jnp.abs(change - estimate) <= NOISE * jnp.finfo(change.dtype).eps * terms, estimate, change)

@@ -104,9 +104,8 @@ def _linearised(
             curvature = lambda vector: jax.vjp(gradient, x)[1](vector)[0]
         else:
             curvature = lambda vector: jax.jvp(gradient, (x,), (vector,))[1]
-        change = bounds + saddle.solve_definite(
-            lambda v: free(curvature(free(v))), free(-stationarity - curvature(bounds))
-        )
+        reduced = lambda vector: jnp.where(held, vector, curvature(free(vector)))
+        change = bounds + saddle.solve_definite(reduced, free(-stationarity - curvature(bounds)))
         return change, jnp.zeros_like(multipliers), jnp.where(held, stationarity + curvature(change), 0)
 
     hessian, jacobian = problem.hessian(x, multipliers), problem.evaluate(x, with_gradient=False).jacobian

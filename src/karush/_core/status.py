@@ -1,6 +1,10 @@
 """How a solve ended."""
 
 from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 RUNNING = -1
 
@@ -16,3 +20,11 @@ class Status(IntEnum):
     NONFINITE_START = 5
     STALLED = 6
     STOPPED = 7
+
+
+def first_of(*endings: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
+    """The status of the first (condition, status) pair whose condition holds."""
+    status = jnp.int32(otherwise)
+    for happened, ending in reversed(endings):
+        status = jnp.where(happened, jnp.int32(ending), status)
+    return status

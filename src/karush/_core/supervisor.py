@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._numerics.dense import largest
+from .._numerics.dense import dot, largest, select
 from . import kkt
-from .method import Context, Report, Traits
+from .method import Context, Report, State, Traits
 from .problem import Point, Problem
-from .scales import NOISE
-from .status import RUNNING, Status
+from .scales import NOISE, Scales
+from .status import RUNNING, Status, first_of
 
 # Restarts in a row that gain nothing, before giving up.
 MOST_FRUITLESS = 2
@@ -19,27 +18,35 @@ MOST_FRUITLESS = 2
 NEW_LOW = 0.9
 # An infeasible run restarts this share of each variable's size away, in case it sits on a ridge of the violation.
 KICK = 0.03
+# Steps shorter than this share of the variables' sizes will not leave a minimum of the violation.
+CREEPING = 1e-3
+
+
+class Stall(NamedTuple):
+    """The last stall that was an improvement on those before it."""
+
+    value: Array
+    infeasibility: Array
+    fruitless: Array  # the stalls since then, itself included
 
 
 class Record(NamedTuple):
     first_value: Array  # f at the start
     first_size: Array  # the largest variable at the start, or 1
-    stall_value: Array  # f at the last stall
-    stall_violation: Array  # the infeasibility there
     lowest_error: Array  # of the KKT test, since f last changed
     idle: Array  # accepted steps in a row without progress
-    fruitless: Array  # restarts in a row without progress
+    stall: Stall
 
 
 class Ruling(NamedTuple):
     status: Array
     restart: Array
-    restart_at: Array  # (n,)
+    proposal: Array  # (n,) the method's, or the point to restart from
 
 
 def blank_record(x: Array) -> Record:
     never = jnp.full((), jnp.inf, x.dtype)
-    return Record(never, jnp.maximum(largest(x), 1), never, never, never, jnp.int32(0), jnp.int32(0))
+    return Record(never, jnp.maximum(largest(x), 1), never, jnp.int32(0), Stall(never, never, jnp.int32(0)))
 
 
 def supervise(
@@ -47,71 +54,86 @@ def supervise(
     traits: Traits,
     record: Record,
     before: Point,
-    point: Point,
+    state: State,
     check: kkt.Check,
     report: Report,
     context: Context,
 ) -> tuple[Record, Ruling]:
-    """`before` is the iterate that `point` followed."""
-    scales, eps = context.scales, problem.eps
-    sizes, infeasibility = scales.sizes(point.x), check.infeasibility
-    error = jnp.maximum(infeasibility, check.nonstationarity)
-    first_value = jnp.where(record.first_value == jnp.inf, point.value, record.first_value)
-
-    step = point.x - before.x
+    """`before` is the iterate at the previous pass."""
+    point, scales, eps = state.point, context.scales, problem.eps
+    error = jnp.maximum(check.infeasibility, check.nonstationarity)
     changed = jnp.abs(point.value - before.value) > NOISE * eps * jnp.abs(point.value)
-    travelled = context.fresh | (changed & (largest(step / sizes) > eps ** (2 / 3)))
-    progressed = travelled | (error < NEW_LOW * record.lowest_error)
-    idle = jnp.where(progressed, 0, record.idle + report.moved)
-    stalled = report.stuck | (idle >= traits.patience)
-
-    feasible = kkt.nearly_feasible(point, check)
-    lower_value = point.value < record.stall_value - eps**0.5 * jnp.abs(point.value)
-    gained = jnp.where(
-        feasible, lower_value | (record.stall_violation > 1), infeasibility < NEW_LOW * record.stall_violation
+    progressed = (
+        context.fresh | (changed & (scales.distance > eps ** (2 / 3))) | (error < NEW_LOW * record.lowest_error)
     )
+    idle = jnp.where(progressed, 0, record.idle + report.moved)
+    feasible = kkt.nearly_feasible(point, check)
+    stalled = report.stuck | (idle >= traits.patience)
+    if problem.rows:
+        is_creeping = report.moved & (scales.distance <= CREEPING)
+        stalled |= is_creeping & ~feasible & kkt.least_violating(point, check, scales)
+
+    first_value = jnp.where(record.first_value == jnp.inf, point.value, record.first_value)
     # Without a gradient, the scale is only the first value, which may be near zero by chance.
     fall = (first_value - point.value) / (
         scales.objective if traits.uses_gradient else jnp.maximum(scales.objective, 1)
     )
-    # Far along an endless slope, rounding swamps the gradient and would pass for a minimum.
-    runaway = (fall > eps**-0.5) & (largest(check.residual * sizes) > eps**0.25 * jnp.abs(point.value))
-    horizon = eps**-1.25
-    escaped = (fall > horizon * record.first_size) | ((fall > 0) & (largest(point.x) > horizon * record.first_size))
-    if traits.uses_gradient:
-        at_resolution = stalled & feasible & ~runaway & kkt.resolved(point, check, scales, ~gained)
-        converged = ((error <= 1) & ~jnp.asarray(report.unsettled)) | at_resolution
-    else:
-        converged = jnp.asarray(report.settled) & (fall <= eps**-0.5)
+    horizon = eps**-1.25 * record.first_size
+    escaped = feasible & ((fall > horizon) | ((fall > 0) & (largest(point.x) > horizon)))
+    converged = (
+        (error <= 1) & ~jnp.asarray(report.unsettled) if traits.uses_gradient else report.settled & (fall <= eps**-0.5)
+    )
 
-    fruitless = jnp.where(gained, 1, record.fruitless + 1)
-    hopeless = stalled & (fruitless > MOST_FRUITLESS)
-    infeasible = hopeless & ~feasible & kkt.least_violating(point, check, scales)
-    endings = [
+    stall, status, proposal = lax.cond(
+        stalled,
+        lambda: _at_stall(problem, traits, record.stall, state, scales, context.tol, feasible, fall),
+        lambda: (record.stall, jnp.int32(RUNNING), state.proposal),
+    )
+    status = first_of(
         (context.fresh & ~context.finite, jnp.where(context.restarts == 0, Status.NONFINITE_START, Status.STALLED)),
         (converged, Status.CONVERGED),
-        (feasible & (escaped | (stalled & runaway)), Status.UNBOUNDED),
-        (infeasible, Status.INFEASIBLE),
-        (hopeless, Status.STALLED),
-    ]
-    status = jnp.int32(RUNNING)
-    for happened, ending in reversed(endings):
-        status = jnp.where(happened, jnp.int32(ending), status)
+        (escaped, Status.UNBOUNDED),
+        otherwise=status,
+    )
+    record = Record(first_value, record.first_size, jnp.where(progressed, error, record.lowest_error), idle, stall)
+    return record, Ruling(status, stalled, proposal)
 
-    record = Record(
-        first_value,
-        record.first_size,
-        jnp.where(stalled & gained, point.value, record.stall_value),
-        jnp.where(stalled & gained, jnp.where(feasible, 0, infeasibility), record.stall_violation),
-        jnp.where(progressed, error, record.lowest_error),
-        idle,
-        jnp.where(stalled, fruitless, record.fruitless),
+
+def _at_stall(
+    problem: Problem,
+    traits: Traits,
+    last: Stall,
+    state: State,
+    scales: Scales,
+    tol: Array,
+    feasible: Array,
+    fall: Array,
+) -> tuple[Stall, Array, Array]:
+    """The new record of stalls, the status, and where to restart if the run goes on."""
+    point, eps, sizes = state.point, problem.eps, scales.sizes(state.point.x)
+    check = kkt.check(problem, point, state.multipliers, scales, tol)
+    # The restart's own kick may lower f a little, which is no gain.
+    is_lower = point.value < last.value - eps**0.5 * (jnp.abs(point.value) + 2 * dot(jnp.abs(check.residual), sizes))
+    gained = jnp.where(
+        feasible, is_lower | (last.infeasibility > 1), check.infeasibility < NEW_LOW * last.infeasibility
+    )
+    here = Stall(point.value, jnp.where(feasible, 0, check.infeasibility), jnp.int32(1))
+    stall = select(gained, here, last._replace(fruitless=last.fruitless + 1))
+
+    # Far along an endless slope, rounding swamps the gradient and would pass for a minimum.
+    runaway = (fall > eps**-0.5) & (largest(check.residual * sizes) > eps**0.25 * fall * scales.objective)
+    hopeless = stall.fruitless > MOST_FRUITLESS
+    status = first_of(
+        (feasible & runaway, Status.UNBOUNDED),
+        (feasible & traits.uses_gradient & kkt.resolved(point, check, scales, ~gained), Status.CONVERGED),
+        (~gained & ~feasible & kkt.least_violating(point, check, scales), Status.INFEASIBLE),
+        (hopeless, Status.STALLED),
     )
     # A feasible run restarts just beyond rounding, so that the step back measures the stiffness.
-    kick = jnp.where(feasible, 0 if traits.feasible_trials else eps**0.5, KICK) * _scatter(problem, fruitless) * sizes
-    return record, Ruling(status, stalled, point.x + kick)
+    kick = jnp.where(feasible, 0 if traits.feasible_trials else eps**0.5, KICK)
+    return stall, status, point.x + kick * _scatter(problem, stall.fruitless) * sizes
 
 
 def _scatter(problem: Problem, attempt: Array) -> Array:
     """A fixed direction with no symmetry, reversed at every other attempt in case a bound is in its way."""
-    return np.sin(2.4 * np.arange(1, problem.size + 1)).astype(problem.dtype) * jnp.where(attempt % 2 == 1, 1, -1)
+    return jnp.sin(2.4 * jnp.arange(1, problem.size + 1, dtype=problem.dtype)) * jnp.where(attempt % 2 == 1, 1, -1)

@@ -27,6 +27,8 @@ def message(result: Any) -> str:
     worst, violation = _constraint_name(result), float(_value(result.violation))
     left = f"The largest KKT residual is {float(_value(result.optimality)):.2g}, at {steepest}"
     left += f"; the largest violation is {violation:.2g}, of {worst}." if violation > 0 else "."
+    if not _value(result.optimality) and not violation:
+        left = "The method found no proof of a minimum."
     precision = DOUBLE_PRECISION if result.fun.dtype == np.float32 else ""
     match status:
         case Status.CONVERGED:

@@ -136,7 +136,15 @@ def prepare(fun: Any, x0: Any, args: Any, options: Options, batch: bool = False,
     evaluations = _limit("max_evaluations", options.max_evaluations, EVALUATIONS_PER_ITERATION * allowed, least=1)
     watching = observers.requested(options, layouts, iterations, batch)
     settings = Settings(method, _tolerance(options.tol, dtype), iterations, evaluations, watching)
-    return Task(problem, settings, arrays, active, *_warm_start(options.warm_start, problem, count), layouts)
+    task = Task(problem, settings, arrays, active, *_warm_start(options.warm_start, problem, count), layouts)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        _check_shard_map(task)
+    return task
+
+
+def _check_shard_map(task: Task) -> None:
+    if any(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(task) if is_traced(leaf)):
+        raise ValueError("Inside jax.shard_map a solve needs check_vma=False. Pass that, or use multistart(mesh=...).")
 
 
 def float_type(name: str, arrays: list[Any], layout: Layout) -> np.dtype:

@@ -12,6 +12,7 @@ from .._core.problem import Point, Problem
 from .._core.scales import constraint_rounding, objective_change
 from .._numerics import qp
 from .._numerics.dense import dot, largest, select
+from .._searches.fallback import Fallback
 from .._searches.search import LineSearch, Sample
 from . import subproblem
 from .curvature import Curvature, Model, Move, QuasiNewton, blank_model
@@ -32,7 +33,7 @@ class Memory(NamedTuple):
     active: Array  # (m + n,) in the last QP
     penalty: Array  # caps the multipliers
     decrement: Array
-    updated: Array  # the model has learnt from a step since the last restart
+    age: Array  # accepted steps since the last restart
     tries: Array | None  # of the random search
 
 
@@ -59,7 +60,7 @@ class Iteration:
         path, active = blank_path(problem, self.search), jnp.zeros(problem.rows + problem.size, bool)
         tries = None if self.random is None else jnp.int32(0)
         model, weights = blank_model(problem, factor), self.merit.init(problem)
-        return Memory(model, path, weights, active, path.length, path.length, jnp.bool_(False), tries)
+        return Memory(model, path, weights, active, path.length, path.length, jnp.int32(0), tries)
 
     def step(self, problem: Problem, state: State, trial: Point, context: Context) -> tuple[State, Report]:
         memory, path = state.memory, state.memory.path
@@ -80,7 +81,7 @@ class Iteration:
 
         # One QP serves both a new iterate and the correction of a step that the constraints' curvature spoiled.
         may_help, shifted = self._correction(problem, state, trial, context)
-        penalty = subproblem.restarted_penalty(memory.penalty, context)
+        penalty = jnp.where(context.fresh, subproblem.FIRST_PENALTY, memory.penalty)
         posed, factor = self.merit.augment(problem, memory.weights, point, model.factor, context)
         posed = posed._replace(
             constraints=jnp.where(accepted, point.constraints, shifted) - self._clearance(problem, point, context)
@@ -141,10 +142,13 @@ class Iteration:
             )
         path = plan(problem, self.search, point.x, sizes, direction, slope, box)
 
-        penalty = subproblem.steered_penalty(problem, penalty, point, multipliers, rates, context)
+        steered = subproblem.steered_penalty(problem, penalty, point, multipliers, rates, context)
+        # Capped multipliers dominate the Lagrangian, so its curvature grows with them.
+        model, penalty = model._replace(factor=model.factor * jnp.sqrt(steered / penalty)), steered
         multipliers -= jnp.where(solution.active[: problem.rows], model.normal_weights * rates, 0)
         multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
-        memory = Memory(model, path, weights, solution.active, penalty, decrement, ~context.fresh, memory.tries)
+        age = jnp.where(context.fresh, 0, memory.age + 1)
+        memory = Memory(model, path, weights, solution.active, penalty, decrement, age, memory.tries)
         return State(point, multipliers, state.proposal, memory)
 
     def _sample(self, problem: Problem, state: State, trial: Point, context: Context) -> Sample:
@@ -157,6 +161,12 @@ class Iteration:
             prices, rates = jax.jvp(price, (trial.constraints,), (dot(trial.jacobian, tangent),))
             noise = 4 * jnp.abs(state.multipliers) * constraint_rounding(point)
             change, slope = change + (prices - price(point.constraints) - noise).sum(), slope + rates.sum()
+        if isinstance(self.search, Fallback):
+            # A step cut this far must show its gain in f itself unless its slope has changed. Otherwise a wrong
+            # derivative would be believed down to the rounding of f, and the search would never admit failure.
+            is_straight = jnp.abs(dot(trial.gradient - point.gradient, tangent)) <= SPOILED * jnp.abs(slope)
+            is_doubtful = is_straight & (path.length < SPOILED * path.line.first) & (trial.value >= point.value)
+            change = jnp.where(is_doubtful, jnp.maximum(change, 0), change)
         return Sample(jnp.where(context.finite, change, jnp.inf), slope)
 
     def _correction(self, problem: Problem, state: State, trial: Point, context: Context) -> tuple[Array, Array]:
@@ -186,4 +196,5 @@ class Iteration:
         if not isinstance(self.curvature, QuasiNewton):
             return False
         whole = memory.path.line.first if isinstance(self.trust_radius, float) else 1
-        return memory.updated & (memory.path.length < SPOILED * whole)
+        # A new model needs about n steps to learn every direction.
+        return (memory.age > memory.path.direction.size) & (memory.path.length < SPOILED * whole)

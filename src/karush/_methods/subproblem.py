@@ -22,12 +22,6 @@ def ignored_violations(point: Point, context: Context) -> Array:
     return jnp.maximum(IGNORED * feasibility_margins(point, context.scales, context.tol), constraint_rounding(point))
 
 
-def restarted_penalty(penalty: Array, context: Context) -> Array:
-    """Each restart insists more on feasibility."""
-    first = FIRST_PENALTY * (PENALTY_GROWTH**2) ** jnp.minimum(context.restarts, 3).astype(penalty.dtype)
-    return jnp.where(context.fresh, first, penalty)
-
-
 def caps(penalty: Array, context: Context) -> Array:
     return penalty * context.scales.objective / context.scales.constraints
 

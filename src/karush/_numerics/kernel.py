@@ -19,9 +19,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from .plain import NotPlain, plain
+from .plain import NotPlain, length, plain
 
 TESTED = jaxlib.__version__ == "0.10.2"
+# Operations in one kernel. The time to compile one function grows faster than its length.
+LONGEST = 4000
 
 # True while a kernel is being traced: loops are then cheap, and library calls are out of reach.
 inside: ContextVar[bool] = ContextVar("inside", default=False)
@@ -41,7 +43,7 @@ def fits(function: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def as_one(function: Callable[..., Any], *arguments: Any, lane_by_lane: bool) -> Any:
-    """`function(*arguments)`, for a function that closes over no traced value and is not differentiated.
+    """`function(*arguments)`, for a function that is not differentiated.
 
     Under `vmap`, `lane_by_lane` runs the kernel once for each lane, so that none waits for another.
     Without it, the ordinary program is vectorised.
@@ -77,7 +79,8 @@ def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Cl
     token = inside.set(True)
     try:
         closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*arguments)
-        return plain(closed), shapes
+        closes_over_tracers = any(isinstance(value, jax.core.Tracer) for value in closed.consts)
+        return None if closes_over_tracers or length(closed.jaxpr) > LONGEST else (plain(closed), shapes)
     except NotPlain:
         return None
     finally:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params, primitives
 
 # XLA hands a reduction of this many numbers to a library.
 LARGE_ARRAY = 4096
@@ -16,7 +16,7 @@ OPERATIONS = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call digamma div dynamic_slice
     dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log
-    log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
@@ -29,6 +29,11 @@ class NotPlain(Exception):
 def plain(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same program with its products and scatters written out. Raises `NotPlain` if that is not enough."""
     return ClosedJaxpr(_plain_jaxpr(closed.jaxpr), closed.consts)
+
+
+def length(jaxpr: Jaxpr) -> int:
+    """The number of operations, at any depth."""
+    return sum(sum(map(length, jaxprs_in_params(equation.params))) or 1 for equation in jaxpr.eqns)
 
 
 def _plain_jaxpr(jaxpr: Jaxpr) -> Jaxpr:

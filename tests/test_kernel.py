@@ -1,0 +1,89 @@
+"""One CPU kernel computes what the ordinary program does, and what it cannot compile falls back."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import special
+from numpy.testing import assert_allclose
+
+import karush
+from karush._numerics import kernel
+from karush._numerics.plain import LARGE_ARRAY
+
+pytestmark = pytest.mark.skipif(not kernel.TESTED or jax.default_backend() != "cpu", reason="no kernels here")
+X = np.random.default_rng(0).uniform(0.1, 0.9, (4, 3))
+INDEX = np.array([2, 0, 2, 7, -1])
+
+
+def assorted(x, index, unused, empty):
+    simple = (
+        jnp.arccos,
+        jnp.arcsin,
+        jnp.arctan,
+        jnp.cosh,
+        jnp.sinh,
+        jnp.tan,
+        jnp.exp2,
+        jnp.round,
+        jnp.ceil,
+        jnp.floor,
+        jnp.cumsum,
+    )
+    statistical = (
+        special.erf,
+        special.erfc,
+        special.gammaln,
+        special.digamma,
+        jax.nn.sigmoid,
+        jax.nn.softplus,
+        jax.nn.logsumexp,
+    )
+    return (
+        [function(x) for function in (*simple, *statistical)],
+        [jnp.arctan2(x, 1 - x), x.prod(0), jnp.tile(x, 2), x % 0.2, x.argmin(), empty.sum()],
+        [x @ x.T, x[0] @ x[1], jnp.einsum("ij,ik->ijk", x, x), jnp.einsum("ij,ij->j", x, x), index @ index],
+        [x.at[index].add(x[0]), x.at[index[:2], 1].set(5.0), x.at[1:3, :2].set(0.0), x.at[index].add(1.0, mode="clip")],
+        jax.vmap(lambda row, place: row.at[place].add(1.0))(x, index[:4]),
+        jax.jacrev(lambda x: x[index[:3]] ** 2)(x),
+        jax.lax.switch(index[0], [jnp.sin, jnp.cos, lambda x: x @ x.T @ x], x),
+    )
+
+
+def test_a_kernel_computes_the_same_values():
+    arguments = X, INDEX, np.ones(2), np.ones(0)
+    fused = jax.jit(lambda *arguments: kernel.as_one(assorted, *arguments, lane_by_lane=True))
+    assert "xla_cpu_small_call" in fused.lower(*arguments).as_text()
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12), fused(*arguments), jax.jit(assorted)(*arguments))
+
+
+@pytest.mark.parametrize("size", [LARGE_ARRAY - 1, LARGE_ARRAY])
+def test_reductions_compile_on_both_sides_of_the_limit(size):
+    total = lambda x: (jnp.exp(x).sum(), x.max(), jnp.cumsum(x[:-200])[-1])
+    assert kernel.fits(total, np.zeros(size)) == (size < LARGE_ARRAY)
+    assert_allclose(jax.jit(lambda x: kernel.as_one(total, x, lane_by_lane=True))(np.zeros(size)), [size, 0, 0])
+
+
+@pytest.mark.parametrize(
+    "function", [jnp.sort, jnp.fft.fft, lambda x: jnp.linalg.qr(x)[1], lambda x: jax.debug.print("{}", x)]
+)
+def test_library_calls_do_not_fit(function):
+    assert not kernel.fits(function, X)
+
+
+@pytest.mark.parametrize("lane_by_lane", [False, True])
+def test_nested_vmap(lane_by_lane):
+    fused = lambda a, b: kernel.as_one(lambda a, b: a * b + a.sum(), a, b, lane_by_lane=lane_by_lane)
+    batch = jax.jit(jax.vmap(jax.vmap(fused, (1, None)), (None, 0)))
+    assert_allclose(batch(X, X.T), X.T[None] * X.T[:, None] + X.sum(0)[:, None])
+
+
+def test_the_ordinary_program_finds_the_same_answer(monkeypatch, hs71):
+    fused = karush.minimize(**hs71)
+    monkeypatch.setattr(kernel, "TESTED", False)
+    # The unused argument makes it a new program.
+    functions = {name: lambda x, _, f=hs71[name]: f(x) for name in ("fun", "eq", "ineq")}
+    solve = jax.jit(lambda: karush.minimize(**hs71 | functions, args=(np.ones(7),)))
+    assert "xla_cpu_small_call" not in solve.lower().as_text()
+    assert solve().evaluations == fused.evaluations
+    assert_allclose(solve().x, fused.x, atol=1e-10)

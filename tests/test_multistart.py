@@ -1,0 +1,108 @@
+"""`multistart`, what a batched result offers, and `sample_starts`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import karush
+from karush import Status
+
+# Himmelblau's function has four minima. The tilt ranks them, and the constraint cuts off the one at (3.58, -1.85).
+MINIMA = np.array([[-3.779310, -3.283186], [-2.805118, 3.131313], [3.0, 2.0]])
+STARTS = np.random.default_rng(0).uniform(-5, 5, (101, 2))
+
+
+def himmelblau(x, tilt):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2 + tilt * x[0]
+
+
+def solve(starts=STARTS, tilts=None, lanes=None, **keywords):
+    tilts = np.full(len(starts), 1e-4) if tilts is None else tilts
+    ineq = lambda x, _: (x[0] - 3.5) ** 2 + (x[1] + 2) ** 2 - 1
+    return karush.multistart(himmelblau, starts, (tilts,), args_axes=(0,), ineq=ineq, lanes=lanes, **keywords)
+
+
+def test_best_and_distinct():
+    results = solve()
+    optima = results.distinct()
+    assert results.success.all()
+    assert_allclose(results.best().x, MINIMA[0], atol=1e-5)
+    assert_allclose(optima.x[:3], MINIMA, atol=1e-5)
+    assert_array_equal(optima.count[:3], [(abs(results.x - minimum).max(1) < 1e-3).sum() for minimum in MINIMA])
+    assert optima.count.sum() == len(STARTS) and (np.diff(optima.fun) > 1e-5).all()
+    assert len(results.distinct(key=lambda x: x[0] > 0).count) == 2
+    assert "101 CONVERGED" in repr(results) and "found" in repr(optima)
+
+
+@pytest.mark.parametrize("lanes", [None, 7])
+def test_a_solve_does_not_depend_on_its_neighbours(lanes):
+    clean, order = solve(lanes=lanes), np.random.default_rng(1).permutation(len(STARTS))
+    starts, tilts = STARTS[order], np.full(len(STARTS), 1e-4)
+    starts[::5, 0], tilts[1::5] = np.nan, np.inf
+    spoiled, sound = solve(starts, tilts, lanes), np.arange(len(STARTS)) % 5 > 1
+    assert (spoiled.status[~sound] == Status.NONFINITE_START).all() and spoiled.success[sound].all()
+    assert_allclose(spoiled.x[sound], clean.x[order][sound], rtol=0, atol=1e-12)
+    assert_array_equal(spoiled.evaluations[sound], clean.evaluations[order][sound])
+    assert_allclose(spoiled.best().x, MINIMA[0], atol=1e-5)
+
+
+def test_refilled_lanes_give_the_answers_of_single_solves():
+    assert_allclose(solve(lanes=7).x, solve().x, atol=1e-7)
+
+
+def test_best_of_failures_is_the_lowest_feasible_one_and_no_success():
+    results = solve(max_iterations=1)
+    best = results.best()
+    assert not best.success and best.violation == 0 and best.fun == results.fun[results.violation == 0].min()
+    assert results.distinct().count.size == 0
+
+
+def test_pytree_starts_mapped_axes_and_held_parameters():
+    targets, starts = np.arange(6.0).reshape(2, 3), dict(free=np.zeros((3, 2)), held=np.array([1.0, 2.0, 3.0]))
+    fun = lambda p, data, power: ((p["free"] - data["targets"] - p["held"]) ** power).sum()
+    axes, active = (dict(targets=1), None), dict(free=True, held=False)
+    results = karush.multistart(fun, starts, (dict(targets=targets), 2), args_axes=axes, active=active, lanes=50)
+    assert_allclose(results.x["free"], targets.T + starts["held"][:, None], atol=1e-7)
+
+
+def test_two_batches_with_library_calls_in_one_program_do_not_hang():
+    def total(points):
+        fun = lambda x, point: jnp.sort((x - point) ** 2).sum()
+        solve = lambda point: karush.minimize(fun, jnp.zeros(24), point, ineq=lambda x, _: 1 - x @ x, method="newton")
+        return jax.vmap(solve)(points).x
+
+    points = np.random.default_rng(0).normal(size=(2, 256, 24))
+    found = jax.jit(lambda points: (total(points[0]), total(points[1])))(points)
+    assert_allclose(found, points / np.linalg.norm(points, axis=2, keepdims=True), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (dict(starts=dict(a=np.ones((3, 2)), b=np.ones(4))), "same leading axis"),
+        (dict(starts=np.ones((0, 2))), "same leading axis"),
+        (dict(args=(np.ones(4),), args_axes=0), "each of the 3 starts"),
+        (dict(args_axes=(0, 0)), "args_axes must be"),
+        (dict(lanes=0), "lanes must be"),
+        (dict(bounds=(0, 1)), "unknown keyword 'bounds'"),
+        (dict(mesh=4), "mesh must be"),
+    ],
+)
+def test_mistakes(mistake, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        karush.multistart(**dict(fun=himmelblau, starts=np.ones((3, 2)), args=(0.0,)) | mistake)
+
+
+def test_sample_starts_puts_one_start_in_each_slice():
+    x0, lower, upper = dict(a=np.zeros(2), b=10.0, c=0.0), dict(a=-2, b=None, c=0), dict(a=[4, 6], b=None, c=None)
+    starts = jax.jit(lambda key: karush.sample_starts(key, 50, x0, lower=lower, upper=upper))(jax.random.key(0))
+    for values, low, high in (
+        (starts["a"][:, 0], -2, 4),
+        (starts["a"][:, 1], -2, 6),
+        (starts["b"], 0, 20),
+        (starts["c"], 0, 1),
+    ):
+        assert_array_equal(np.histogram(values, 50, (low, high))[0], 1)
+    assert abs(np.corrcoef(starts["a"].T)[0, 1]) < 0.5
