@@ -85,6 +85,7 @@ class Run(NamedTuple):
     scales: Scales
     record: Record
     best: Best
+    crossed: Array  # some lower bound exceeds its upper one
     fresh: Array  # the next trial is a start or a restart
     moved: Array  # the last trial was accepted
     restarts: Array
@@ -105,13 +106,12 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
     if may_be_one_kernel(problem, settings, begin):
-        return kernel.as_one(_solve, problem, settings, begin, lane_by_lane=True)
-    return _solve(problem, settings, begin)
+        return conclude(problem, settings, kernel.as_one(_iterate, problem, settings, begin, lane_by_lane=True))
+    return conclude(problem, settings, _iterate(problem, settings, begin))
 
 
-def _solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
-    run = lax.while_loop(is_running, lambda run: advance(problem, settings, run), init(problem, settings, begin))
-    return conclude(problem, settings, run)
+def _iterate(problem: Problem, settings: Settings, begin: Start) -> Run:
+    return lax.while_loop(is_running, lambda run: advance(problem, settings, run), init(problem, settings, begin))
 
 
 def may_be_one_kernel(problem: Problem, settings: Settings, begin: Start) -> bool:
@@ -133,6 +133,8 @@ def init(problem: Problem, settings: Settings, begin: Start) -> Run:
         blank_scales(problem),
         blank_record(state.point.x),
         Best(state.point, state.multipliers, state.point.value),
+        # The barrier stops XLA from spending seconds to fold a million constant bounds.
+        crossed=~lax.optimization_barrier(problem.lower <= problem.upper).all(),
         fresh=jnp.bool_(True),
         moved=jnp.bool_(False),
         restarts=zero,
@@ -144,7 +146,8 @@ def init(problem: Problem, settings: Settings, begin: Start) -> Run:
 
 
 def is_running(run: Run) -> Array:
-    return run.status == RUNNING
+    # The second test is always true. Without it XLA takes the status for a counter, and spends long on a trip count.
+    return (run.status == RUNNING) & (run.evaluations >= 0)
 
 
 def advance(problem: Problem, settings: Settings, run: Run) -> Run:
@@ -173,7 +176,7 @@ def _judge(problem: Problem, settings: Settings, run: Run, trial: Point, allowed
     stepped = report.moved & ~run.fresh
     iterations, evaluations = run.iterations + stepped, run.evaluations + 1
     status = first_of(
-        (problem.bounded and ~(problem.lower <= problem.upper).all(), Status.INFEASIBLE),
+        (run.crossed, Status.INFEASIBLE),
         (ruling.status != RUNNING, ruling.status),
         (iterations >= settings.max_iterations, Status.MAX_ITERATIONS),
         (evaluations >= settings.max_evaluations, Status.MAX_EVALUATIONS),
@@ -204,6 +207,7 @@ def _judge(problem: Problem, settings: Settings, run: Run, trial: Point, allowed
         scales,
         record,
         best,
+        run.crossed,
         ruling.restart,
         report.moved,
         restarts,

@@ -86,7 +86,7 @@ def supervise(
 
     stall, status, proposal = lax.cond(
         stalled,
-        lambda: _at_stall(problem, traits, record.stall, state, scales, context.tol, feasible, fall),
+        lambda: _at_stall(problem, traits, record.stall, point, check, scales, feasible, fall),
         lambda: (record.stall, jnp.int32(RUNNING), state.proposal),
     )
     status = first_of(
@@ -103,15 +103,14 @@ def _at_stall(
     problem: Problem,
     traits: Traits,
     last: Stall,
-    state: State,
+    point: Point,
+    check: kkt.Check,
     scales: Scales,
-    tol: Array,
     feasible: Array,
     fall: Array,
 ) -> tuple[Stall, Array, Array]:
     """The new record of stalls, the status, and where to restart if the run goes on."""
-    point, eps, sizes = state.point, problem.eps, scales.sizes(state.point.x)
-    check = kkt.check(problem, point, state.multipliers, scales, tol)
+    eps, sizes = problem.eps, scales.sizes(point.x)
     # The restart's own kick may lower f a little, which is no gain.
     is_lower = point.value < last.value - eps**0.5 * (jnp.abs(point.value) + 2 * dot(jnp.abs(check.residual), sizes))
     gained = jnp.where(

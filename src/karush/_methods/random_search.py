@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._numerics.dense import select
 from .._searches.search import Sample, Verdict
@@ -16,8 +15,7 @@ MOST_TRIES = 100
 @dataclass(frozen=True)
 class RandomSearch:
     radius: float
-    key: tuple[int, ...]  # the key's data, because a method must be hashable
-    generator: str
+    seed: int  # from the user's key, because a method must be hashable
 
     def judge(self, verdict: Verdict, sample: Sample, tries: Array) -> Verdict:
         """Overrules the line search once it has failed. `tries` counts the random points so far."""
@@ -29,13 +27,18 @@ class RandomSearch:
 
     def propose(self, path: Path, failed: Array, tries: Array, x: Array) -> tuple[Path, Array, Array]:
         """The next path, the new count, and whether this search has failed too."""
-        key = jax.random.wrap_key_data(jnp.array(self.key, jnp.uint32), impl=self.generator)
-        # The iterate enters the key, so a second search does not try the points of the first.
-        place = jax.lax.bitcast_convert_type(x.sum().astype(jnp.float32), jnp.uint32)
-        step = jax.random.uniform(
-            jax.random.fold_in(key, place + tries.astype(jnp.uint32)), x.shape, x.dtype, -self.radius, self.radius
-        )
+        # The iterate enters the counter, so a second search does not try the points of the first.
+        place = lax.bitcast_convert_type(x.sum().astype(jnp.float32), jnp.uint32) ^ jnp.uint32(self.seed)
+        bits = _mix(_mix(_mix(place) + tries.astype(jnp.uint32)) + jnp.arange(x.size, dtype=jnp.uint32))
+        step = self.radius * (bits.astype(x.dtype) / 2.0**31 - 1)
         random = path._replace(
             direction=step, bend=0 * step, length=jnp.ones_like(path.length), may_bend=jnp.bool_(False)
         )
         return select(failed, random, path), jnp.where(failed, tries + 1, 0), failed & (tries >= MOST_TRIES)
+
+
+def _mix(bits: Array) -> Array:
+    """MurmurHash3's finaliser. `jax.random` would keep a solve from being one CPU kernel."""
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
+    return bits

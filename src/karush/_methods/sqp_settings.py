@@ -86,11 +86,9 @@ class SQP:
             )
         if self.random_radius == 0:
             return None
-        if self.key is None:
-            return RandomSearch(float(self.random_radius), (0, 0), "threefry2x32")
         try:
             with jax.ensure_compile_time_eval():
-                data, generator = np.asarray(jax.random.key_data(self.key)), str(jax.random.key_impl(self.key))
+                seed = 0 if self.key is None else int(jax.random.bits(self.key, dtype=np.uint32))
         except TypeError as error:
             raise TypeError("key must be a PRNG key that is not traced, such as jax.random.key(0).") from error
-        return RandomSearch(float(self.random_radius), tuple(data.tolist()), generator)
+        return RandomSearch(float(self.random_radius), seed)

@@ -46,6 +46,7 @@ class _Basis(NamedTuple):
     values: Array  # (m + n,) (A d, d)
     multipliers: Array
     side: Array  # (m + n,) 1 where the lower limit is active, -1 the upper, else 0
+    gaps: Array  # (m + n,) see `_gaps`
     passes: Array  # left
 
 
@@ -69,18 +70,22 @@ def solve(
     )
 
     def unfinished(basis: _Basis) -> Array:
-        return (basis.passes > 0) & (_gaps(basis, limits, slack) != 0).any()
+        return (basis.passes > 0) & (basis.gaps != 0).any()
 
     def change(basis: _Basis) -> _Basis:
-        gaps = _gaps(basis, limits, slack)
-        half_added = (gaps != 0) & (basis.multipliers != 0) & (jnp.abs(basis.multipliers) < limits.cap)
-        chosen = jnp.argmax(jnp.where(half_added, jnp.inf, jnp.abs(gaps) * priority))
-        return _change(basis, limits, chosen, entry(gaps, chosen), DEPENDENCE * rounding * entry(lengths, chosen))
+        half_added = (basis.gaps != 0) & (basis.multipliers != 0) & (jnp.abs(basis.multipliers) < limits.cap)
+        chosen = jnp.argmax(jnp.where(half_added, jnp.inf, jnp.abs(basis.gaps) * priority))
+        return with_gaps(_change(basis, limits, chosen, DEPENDENCE * rounding * entry(lengths, chosen)))
+
+    def with_gaps(basis: _Basis) -> _Basis:
+        return basis._replace(gaps=_gaps(basis, limits, slack))
 
     nothing = jnp.zeros(total, gradient.dtype)
     passes = jnp.where(wanted, PASSES_PER_ROW * total + 10, 0).astype(jnp.int32)
-    start = _Basis(normals, jnp.zeros_like(normals), jnp.int32(0), -dot(normals, pull), nothing, nothing, passes)
-    basis = lax.while_loop(unfinished, change, start)
+    start = _Basis(
+        normals, jnp.zeros_like(normals), jnp.int32(0), -dot(normals, pull), nothing, nothing, nothing, passes
+    )
+    basis = lax.while_loop(unfinished, change, with_gaps(start))
 
     step = _refined(basis, rows, limits)
     return Solution(step, dot(step, factor), basis.multipliers, basis.side != 0, basis.passes > 0)
@@ -94,11 +99,12 @@ def _gaps(basis: _Basis, limits: Limits, slack: Array) -> Array:
     return jnp.where((basis.side == 0) & (jnp.abs(gaps) > slack) & can_move, gaps, 0)
 
 
-def _change(basis: _Basis, limits: Limits, chosen: Array, gap: Array, negligible: Array) -> _Basis:
+def _change(basis: _Basis, limits: Limits, chosen: Array, negligible: Array) -> _Basis:
     """Moves one multiplier until its gap closes, or until some multiplier reaches the end of its range."""
     total, size = basis.normals.shape
     is_chosen, coordinate = jnp.arange(total) == chosen, jnp.arange(size)
-    normal, sign = entry(basis.normals, chosen), jnp.sign(gap)
+    normal, gap = entry(basis.normals, chosen), entry(basis.gaps, chosen)
+    sign = jnp.sign(gap)
     free_part = jnp.where(coordinate >= basis.count, normal, 0)
     free_square = dot(free_part, free_part)
     independent = free_square > negligible * negligible
@@ -133,6 +139,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, gap: Array, negligible
         basis.values + jnp.where(independent, move, 0) * dot(basis.normals, free_part),
         jnp.where(is_blocked, ends, basis.multipliers + move * rates),
         jnp.where(is_blocked, 0, jnp.where(adds, side, basis.side)),
+        basis.gaps,
         jnp.where(consistent, basis.passes - 1, 0),
     )
 
