@@ -12,7 +12,7 @@ P = np.array([3.0, 4.0])
 
 
 def project(p, **keywords):
-    """On the unit disc, with a constraint that is slack. The disc is listed twice, so its multipliers are not unique."""
+    """On the unit disc, with a slack constraint. The disc is listed twice, so its multipliers are not unique."""
     ineq = lambda x: jnp.array([1 - x @ x, x[0] - 2 * x[1] + 6, 2 - 2 * x @ x])
     return karush.minimize(
         lambda x: (((x - p) ** 2).sum(), x.prod()), jnp.full(2, 0.1), ineq=ineq, has_aux=True, **keywords

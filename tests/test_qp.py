@@ -89,3 +89,22 @@ def test_active_rows_hold_when_the_unconstrained_minimum_is_far():
     hessian, gradient, rows, limits = random_problem(0)
     step = solve(np.linalg.cholesky(1e-9 * hessian), gradient, rows, limits).step
     assert_allclose(rows[:EQUALITIES] @ step, limits.lower[:EQUALITIES], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("guess", ["none", "right", "random"])
+def test_large_problems_start_from_a_whole_guess(guess):
+    size, count = qp.GUESSING_SIZE, 30
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        root, rows, gradient = (random.normal(size=shape) for shape in ((size, size), (count, size), size))
+        hessian, rows[9] = root @ root.T / size + 0.1 * np.eye(size), rows[8]
+        lower, upper = -random.uniform(0, 1, count + size), np.r_[np.full(count, np.inf), random.uniform(0, 1, size)]
+        lower[:3] = upper[:3] = 0
+        normals, sides = np.vstack([rows, np.eye(size), -np.eye(size)]), np.r_[lower, -upper[count:]]
+        answer, *_, active = quadprog.solve_qp(hessian, -gradient, normals.T, sides, 3)
+        right = np.isin(np.arange(count + size), np.where(active > count + size, active - size, active) - 1)
+        expected = dict(none=right & False, right=right, random=random.random(count + size) < 0.8)[guess]
+        limits = qp.Limits(lower, upper, np.full(count + size, 1e-12), np.full(count + size, np.inf))
+        solution = solve(np.linalg.cholesky(hessian), gradient, rows, limits, expected)
+        assert_allclose(solution.step, answer, atol=1e-8)
+        assert_allclose(hessian @ answer + gradient, solution.multipliers @ normals[: count + size], atol=1e-7)

@@ -120,3 +120,11 @@ def test_random_points_rescue_a_search_that_a_wrong_slope_defeats():
 def test_bad_settings_are_named(mistake):
     with pytest.raises((ValueError, TypeError), match=next(iter(mistake))):
         SQP(**mistake)
+
+
+def test_the_default_starts_as_newton_on_a_larger_constrained_problem():
+    """Weighted squares on a plane: x is proportional to 1 / weights."""
+    weights = np.logspace(0, 4, 80)
+    result = karush.minimize(lambda x: weights @ (x * x), np.ones(80), linear_eq=(np.ones(80), 1), lower=0)
+    assert result.success and result.iterations <= 2
+    assert_allclose(result.x, 1 / weights / (1 / weights).sum(), atol=1e-12)

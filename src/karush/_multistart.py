@@ -48,13 +48,14 @@ def multistart(
     """
     if unknown := sorted(options.keys() - Options._fields):
         raise TypeError(
-            f"multistart got the unknown keyword {unknown[0]!r}. It takes args_axes, lanes, mesh, {', '.join(Options._fields)}."
+            f"multistart got the unknown keyword {unknown[0]!r}. "
+            f"It takes args_axes, lanes, mesh, {', '.join(Options._fields)}."
         )
     if lanes is not None and (not isinstance(lanes, int | np.integer) or lanes < 1):
         raise ValueError(f"lanes must be a positive Python integer, or None to choose one; got {lanes!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
-            f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('starts',)); got {mesh!r}."
+            f"mesh must be a Mesh, such as jax.make_mesh((jax.device_count(),), ('starts',)); got {mesh!r}."
         )
     chosen = Options(**options)
     task = prepare(fun, starts, args, chosen, batch=True, args_axes=args_axes)

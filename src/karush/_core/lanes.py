@@ -49,7 +49,7 @@ def solve_all(
     lanes: int,
     monitor: Monitor | None,
 ) -> Solution:
-    """Solves the first `count` of `capacity` instances. The results keep no curvature, which would take n² numbers each."""
+    """Solves the first `count` of `capacity` instances. The results keep no curvature, at n² numbers each."""
     count, inside = jnp.int32(count), lambda place: jnp.minimum(place, capacity - 1)
 
     def begin(place: Array) -> Run:

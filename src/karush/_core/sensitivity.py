@@ -37,10 +37,14 @@ def _tangents(primals: tuple[Problem, Estimate, Array], tangents: tuple[Any, ...
 
     # Masking the tangents on the way in stops a failed solve's NaN on its way back, in reverse mode.
     if_solved = lambda tangent: jnp.where(success, tangent, 0)
-    bound_changes = [0 if isinstance(t, SymbolicZero) else if_solved(t) for t in (tangents[0].lower, tangents[0].upper)]
+    lower_change, upper_change = (
+        jnp.zeros_like(x) if isinstance(t, SymbolicZero) else if_solved(t)
+        for t in (tangents[0].lower, tangents[0].upper)
+    )
     leaves, structure = jax.tree.flatten(problem)
-    changes = jax.tree.leaves(tangents[0])[:-2]
-    changes = {index: if_solved(t) for index, t in enumerate(changes) if not isinstance(t, SymbolicZero)}
+    # The bounds are the last two leaves.
+    others = jax.tree.leaves(tangents[0])[:-2]
+    changes = {index: if_solved(t) for index, t in enumerate(others) if not isinstance(t, SymbolicZero)}
     inputs = {index: jnp.where(success, leaves[index], lax.stop_gradient(leaves[index])) for index in changes}
 
     def posed(inputs: dict[int, Array]) -> Problem:
@@ -50,13 +54,17 @@ def _tangents(primals: tuple[Problem, Estimate, Array], tangents: tuple[Any, ...
         return posed(inputs).lagrangian_gradient(x, multipliers), posed(inputs).constraints(x)
 
     # The envelope theorem gives the value's derivative apart, so it needs no second derivative and no solve.
-    value_change, stationarity_change, constraint_change = 0, jnp.zeros_like(x), jnp.zeros_like(multipliers)
+    value_change, stationarity_change, constraint_change = (
+        jnp.zeros_like(answer.value),
+        jnp.zeros_like(x),
+        jnp.zeros_like(multipliers),
+    )
     if changes:
         value_change = directional(
             lambda inputs: posed(inputs).lagrangian(x, multipliers), inputs, changes, problem.mode
         )
         stationarity_change, constraint_change = directional(conditions, inputs, changes, problem.mode)
-    bound_change = jnp.where(answer.bound_multipliers > 0, *bound_changes).astype(x.dtype)
+    bound_change = jnp.where(answer.bound_multipliers > 0, lower_change, upper_change)
     value_change += dot(answer.bound_multipliers, bound_change)
 
     x_change, multiplier_change, bound_multiplier_change = _linearised(

@@ -69,7 +69,7 @@ def _broadcast(name: str, entry: Any, default: Any, shape: tuple[int, ...], dtyp
         return (jnp if is_traced(array) else np).broadcast_to(array, shape).reshape(math.prod(shape))
     except (ValueError, TypeError):
         raise ValueError(
-            f"{name} has shape {array.shape} where x0 has shape {shape}. Give a scalar, or one value for each parameter."
+            f"{name} has shape {array.shape} where x0 has shape {shape}. Give a scalar, or one value per parameter."
         ) from None
 
 

@@ -112,12 +112,14 @@ def prepare(fun: Any, x0: Any, args: Any, options: Options, batch: bool = False,
         None if function is None else trace(kind, confined(function), signature, eager)
         for kind, function in (("eq", options.eq), ("ineq", options.ineq))
     )
-    layouts = Layouts(layout, *(None if f is None else f.program.outputs for f in (eq, ineq)), objective.program.aux)
+    eq_layout, ineq_layout = (None if function is None else function.program.outputs for function in (eq, ineq))
+    layouts = Layouts(layout, eq_layout, ineq_layout, objective.program.aux)
 
     active = None if options.active is None else constraints.per_parameter("active", options.active, True, layout, bool)
     problem = Problem(
         objective,
-        *(f if f is not None and f.size else None for f in (eq, ineq)),
+        eq if eq is not None and eq.size else None,
+        ineq if ineq is not None and ineq.size else None,
         constraints.linear("linear_eq", options.linear_eq, layout.size, dtype),
         constraints.linear("linear_ineq", options.linear_ineq, layout.size, dtype),
         lower,
@@ -126,7 +128,7 @@ def prepare(fun: Any, x0: Any, args: Any, options: Options, batch: bool = False,
         or is_traced(lower, upper)
         or bool(np.isfinite(lower).any() or np.isfinite(upper).any()),
         reduction="scalar",
-    )  # type: ignore[misc]
+    )
     method = choose(options.method, problem)
     problem = replace(problem, reduction=method.traits.reduction)
     _check_objective(objective, problem)
@@ -195,7 +197,8 @@ def _arguments(args: tuple[Any, ...], args_axes: Any, count: int | None) -> tupl
         shape = np.shape(array)
         if not isinstance(axis, int) or not -len(shape) <= axis < len(shape) or shape[axis] != count:
             raise ValueError(
-                f"args_axes maps axis {axis!r} of an argument of shape {shape}. It needs one entry for each of the {count} starts."
+                f"args_axes maps axis {axis!r} of an argument of shape {shape}. "
+                f"It needs one entry for each of the {count} starts."
             )
         arrays[index] = jnp.moveaxis(array, axis, 0) if axis else array
     return arrays, layout, tuple(axis is not None for axis in axes)

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from .._core.autodiff import Mode
 from .fingerprint import Fingerprint, fingerprint, hashable, is_number
 from .layout import Layout, is_number_list, is_numeric, is_traced, join, take_apart
+
+HESSIAN_NUMBERS = 10**7
 
 
 class Signature(NamedTuple):
@@ -41,6 +43,7 @@ class Program:
     mapped: tuple[bool, ...]
     number_types: tuple[str, ...]  # of the literals that became inputs, in order
     mode: Mode
+    primitives: frozenset[str]
 
     @cached_property
     def _hash(self) -> int:
@@ -89,6 +92,15 @@ class TracedFunction:
     def mode(self) -> Mode:
         return self.program.mode
 
+    @property
+    def has_cheap_hessian(self) -> bool:
+        """Second derivatives surely exist, and n copies of the function's arrays fit easily in memory."""
+        program = self.program
+        is_plain = program.mode == "both" and not any(
+            "callback" in name or "ffi" in name for name in program.primitives
+        )
+        return is_plain and program.parameters.size * _numbers_computed(program.jaxpr) <= HESSIAN_NUMBERS
+
     def __call__(self, x: Array) -> Array:
         return join(self._run(x)[: len(self.program.outputs.shapes)], x.dtype)
 
@@ -103,6 +115,16 @@ class TracedFunction:
         numbers = [self.numbers[index].astype(dtype) for index, dtype in enumerate(self.program.number_types)]
         inputs = *self.program.parameters.split(x), *self.arguments, *numbers
         return jax.core.eval_jaxpr(self.program.opened, self.closure, *inputs)
+
+
+def _numbers_computed(jaxpr: Jaxpr) -> int:
+    own = sum(getattr(variable.aval, "size", 1) for equation in jaxpr.eqns for variable in equation.outvars)
+    inner = (
+        (equation.params.get("length", 1), each)
+        for equation in jaxpr.eqns
+        for each in jaxprs_in_params(equation.params)
+    )
+    return own + sum(repeats * _numbers_computed(each) for repeats, each in inner)
 
 
 def is_argument_array(leaf: Any) -> bool:
@@ -144,15 +166,23 @@ def trace(name: str, function: Any, signature: Signature, eager: bool, has_aux: 
         raise
 
     literals: list[Any] = []
-    print_ = fingerprint(closed.jaxpr, literals if eager and not is_traced(*closed.consts) else None)
+    description = fingerprint(closed.jaxpr, literals if eager and not is_traced(*closed.consts) else None)
     run = lambda parameters, rest: jax.core.eval_jaxpr(closed.jaxpr, rest[0], *parameters, *rest[1])[
         : len(layouts[0].shapes)
     ]
-    mode, rules = _derivative_mode(signature.derivatives, print_, run, parameters, (closed.consts, arrays))
+    mode, rules = _derivative_mode(signature.derivatives, description, run, parameters, (closed.consts, arrays))
     number_types = tuple(literal.aval.dtype.name for literal in literals)
-    key = print_.key, rules, signature.parameters.shapes, *map(hashable, layouts), signature.mapped, mode
+    key = description.key, rules, signature.parameters.shapes, *map(hashable, layouts), signature.mapped, mode
     program = Program(
-        closed.jaxpr, key, signature.parameters, layouts[0], layouts[1], signature.mapped, number_types, mode
+        closed.jaxpr,
+        key,
+        signature.parameters,
+        layouts[0],
+        layouts[1],
+        signature.mapped,
+        number_types,
+        mode,
+        description.primitives,
     )
     numbers = np.array([literal.val for literal in literals], float) if literals else None
     return TracedFunction(program, list(closed.consts), signature.arrays, numbers)
@@ -173,14 +203,14 @@ def _check_outputs(name: str, outputs: list[Any], layout: Layout) -> None:
 
 
 def _derivative_mode(
-    asked: str, print_: Fingerprint, run: Callable[..., Any], parameters: Any, rest: Any
+    asked: str, description: Fingerprint, run: Callable[..., Any], parameters: Any, rest: Any
 ) -> tuple[Mode, Any]:
     """The modes that the function allows, and a key for its custom derivative rules, which its own trace hides."""
     mode: Any = "both" if asked == "auto" else asked
-    if mode == "both" and any(name.startswith("custom_vjp") for name in print_.primitives):
+    if mode == "both" and any(name.startswith("custom_vjp") for name in description.primitives):
         mode = "reverse"
-    may_refuse_reverse = mode == "both" and "while" in print_.primitives
-    if not (may_refuse_reverse or print_.has_loose_rules):
+    may_refuse_reverse = mode == "both" and "while" in description.primitives
+    if not (may_refuse_reverse or description.has_loose_rules):
         return mode, None
 
     def forward(parameters: Any, rest: Any) -> Any:
@@ -197,7 +227,7 @@ def _derivative_mode(
             # No derivative exists. A method that needs one will say so; the others may go ahead.
             return mode, None
         mode, closed = "forward", jax.make_jaxpr(forward)(parameters, rest)
-    if not print_.has_loose_rules:
+    if not description.has_loose_rules:
         return mode, None
     values = tuple(object() if is_traced(value) else np.asarray(value).tobytes() for value in closed.consts)
     return mode, (fingerprint(closed.jaxpr).key, values)

@@ -12,12 +12,15 @@ from .nelder_mead import NelderMead
 from .optax_method import OptaxMethod
 from .ridge import NewtonRidge
 from .sqp_settings import SQP
+from .switch import Switch
 from .trust_region import TrustRegion
 
 # The dense methods keep several n x n matrices, and each of their iterations takes up to n³ operations.
 LARGEST_DENSE = 2000
 # With bounds alone, the default is L-BFGS-B beyond this size.
 LARGEST_DEFAULT_DENSE = 200
+# With general constraints, the default starts as Newton's method from this size, for this many iterations.
+SMALLEST_DEFAULT_NEWTON, NEWTON_ITERATIONS = 64, 30
 
 NAMES: dict[str, Callable[[], Any]] = {
     "sqp": SQP,
@@ -83,5 +86,13 @@ def resolve(given: Any) -> Method:
 
 
 def _default(problem: Problem) -> Any:
-    """The loop's restarts solve as many problems as the fallback searches do, and compile to less."""
-    return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE and not problem.rows else SQP(fallback=False)
+    # The loop's restarts solve as many problems as the fallback searches do, and compile to less.
+    bfgs = SQP(fallback=False)
+    if not problem.rows:
+        return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE else bfgs
+    functions = (problem.objective, *problem.functions)
+    if problem.size < SMALLEST_DEFAULT_NEWTON or not all(function.has_cheap_hessian for function in functions):
+        return bfgs
+    # BFGS needs about n iterations to learn what Newton knows at once, but it is the surer of the two.
+    newton = SQP(curvature="newton", fallback=False)
+    return Switch(newton, bfgs, objective_change=None, iterations=NEWTON_ITERATIONS, step_change=None)

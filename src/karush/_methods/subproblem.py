@@ -29,7 +29,7 @@ def caps(penalty: Array, context: Context) -> Array:
 def steered_penalty(
     problem: Problem, penalty: Array, point: Point, multipliers: Array, rates: Array, context: Context
 ) -> Array:
-    """Grows while the caps stop a step, which changes the constraints by `rates`, from removing much of the violation."""
+    """Grows while the caps keep a step from removing much of the violation. The step changes c by `rates`."""
     limits = caps(penalty, context)
     left = dot(
         limits,

@@ -40,7 +40,7 @@ def convexify(hessian: Array, normals: Array, least: Array) -> tuple[Array, Arra
 
 
 def _ridge_shape(hessian: Array) -> Array:
-    """A diagonal that scales every entry to at most 1, so that the soft variables of a badly scaled problem can move."""
+    """A diagonal that scales every entry to at most 1, so that a badly scaled problem's soft variables can move."""
     root = jnp.ones(hessian.shape[0], hessian.dtype)
     for _ in range(3):
         root = jnp.sqrt(root * largest(hessian / jnp.where(root > 0, root, 1), axis=1))

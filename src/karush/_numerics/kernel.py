@@ -88,7 +88,7 @@ def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Cl
 
 
 def _call(closed: ClosedJaxpr, leaves: tuple[Array, ...]) -> list[Array]:
-    """XLA aborts on a kernel with an input that it does not read. So empty ones stay out, and one more output reads the rest."""
+    """XLA aborts on an input that a kernel does not read. So empty ones stay out, and a witness reads the rest."""
     inputs = [*map(jnp.asarray, closed.consts), *leaves]
 
     @jax.jit

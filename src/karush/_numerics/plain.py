@@ -14,11 +14,12 @@ LARGE_ARRAY = 4096
 TYPES = frozenset({"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"})
 OPERATIONS = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call digamma div dynamic_slice
-    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log
-    log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_precision reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
+    closed_call concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call digamma div
+    dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad
+    platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
 
 

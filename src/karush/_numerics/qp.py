@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .dense import dot, entry, solve_lower
+from .qp_start import settle
 
 # A normal this close to the span of the active ones, in units of rounding, depends on them.
 DEPENDENCE = 30
 # Each pass adds or drops one constraint. Only cycling on rounding errors needs more passes than this.
 PASSES_PER_ROW = 4
+# From this many variables, a QR factorisation costs less than the passes that it saves.
+GUESSING_SIZE = 64
 
 
 class Limits(NamedTuple):
@@ -38,11 +41,11 @@ class Solution(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """The first `count` of n orthogonal coordinates span the active normals."""
+    """The first `rank` of n orthogonal coordinates span the active normals."""
 
     normals: Array  # (m + n, n) every normal, in these coordinates
     duals: Array  # (m + n, n) the pseudo-inverse of the active normals; zero rows for the others
-    count: Array
+    rank: Array
     values: Array  # (m + n,) (A d, d)
     multipliers: Array
     side: Array  # (m + n,) 1 where the lower limit is active, -1 the upper, else 0
@@ -85,10 +88,29 @@ def solve(
     start = _Basis(
         normals, jnp.zeros_like(normals), jnp.int32(0), -dot(normals, pull), nothing, nothing, nothing, passes
     )
+    if size >= GUESSING_SIZE:
+        start = lax.cond(wanted, lambda: _guessed(start, pull, limits, jnp.asarray(expected)), lambda: start)
     basis = lax.while_loop(unfinished, change, with_gaps(start))
 
     step = _refined(basis, rows, limits)
     return Solution(step, dot(step, factor), basis.multipliers, basis.side != 0, basis.passes > 0)
+
+
+def _guessed(start: _Basis, pull: Array, limits: Limits, expected: Array) -> _Basis:
+    """Starts from the expected rows, each at its nearer limit. With none expected, from the rows now violated."""
+    nearer = jnp.where(jnp.abs(limits.lower) <= jnp.abs(limits.upper), 1, -1)
+    violated = jnp.sign(jnp.clip(start.values, limits.lower, limits.upper) - start.values)
+    side = jnp.where(limits.lower == limits.upper, 1, jnp.where(expected.any(), expected * nearer, violated))
+    guess = settle(start.normals, pull, side.astype(pull.dtype), limits.lower, limits.upper, limits.cap)
+    normals = dot(start.normals, guess.rotation)
+    return start._replace(
+        normals=normals,
+        duals=start.duals.at[guess.order].set(guess.inverse),
+        rank=(guess.side != 0).sum(dtype=jnp.int32),
+        values=dot(normals, guess.point),
+        multipliers=start.multipliers.at[guess.order].set(guess.multipliers),
+        side=guess.side,
+    )
 
 
 def _gaps(basis: _Basis, limits: Limits, slack: Array) -> Array:
@@ -105,7 +127,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, negligible: Array) -> 
     is_chosen, coordinate = jnp.arange(total) == chosen, jnp.arange(size)
     normal, gap = entry(basis.normals, chosen), entry(basis.gaps, chosen)
     sign = jnp.sign(gap)
-    free_part = jnp.where(coordinate >= basis.count, normal, 0)
+    free_part = jnp.where(coordinate >= basis.rank, normal, 0)
     free_square = dot(free_part, free_part)
     independent = free_square > negligible * negligible
     closing = jnp.where(independent, jnp.abs(gap) / free_square, jnp.inf)
@@ -124,7 +146,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, negligible: Array) -> 
     is_blocked = (jnp.arange(total) == blocker) & consistent & ~adds
 
     # Reflect the new normal's free part, or the direction that the dropped row releases, onto one coordinate.
-    is_slot = coordinate == basis.count - drops
+    is_slot = coordinate == basis.rank - drops
     vector = jnp.where(adds, free_part, entry(basis.duals, blocker))
     image = -jnp.copysign(jnp.sqrt(dot(vector, vector)), jnp.where(is_slot, vector, 0).sum())
     mirror = vector - is_slot * image
@@ -135,7 +157,7 @@ def _change(basis: _Basis, limits: Limits, chosen: Array, negligible: Array) -> 
     return _Basis(
         normals,
         jnp.where(is_blocked[:, None], 0, duals),
-        basis.count + adds - drops,
+        basis.rank + adds - drops,
         basis.values + jnp.where(independent, move, 0) * dot(basis.normals, free_part),
         jnp.where(is_blocked, ends, basis.multipliers + move * rates),
         jnp.where(is_blocked, 0, jnp.where(adds, side, basis.side)),

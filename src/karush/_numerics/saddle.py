@@ -30,7 +30,7 @@ def solve(hessian: Array, rows: Array, top: Array, bottom: Array, sizes: Array) 
 
 
 def _balance(matrix: Array, sizes: Array) -> Array:
-    """A symmetric scaling that makes every row about as long as 1 (Ruiz, 2001), so that rank does not depend on units."""
+    """Scales every row to about unit length (Ruiz, 2001), so that the rank does not depend on units."""
     count = sizes.size
     reciprocal = lambda value: 1 / jnp.where(value > 0, value, 1)
     # The iteration alone cannot tell how large H is beside A, so each block is first scaled apart.
