@@ -65,13 +65,14 @@ def main():
                 solved.add(problem.name)
             if miss > 1 or name != "CONVERGED":
                 print(
-                    f"  {method} on {problem.name}: {name} after {count} evaluations, {miss:.1g} times the limit",
+                    f"  {method} on {problem.name}: {name} after {count} evaluations, miss {miss:.1g}",
                     flush=True,
                 )
             if name == "CONVERGED" and miss > problems.FALSE_SUCCESS:
                 false.append(problem.name)
         print(
-            f"{method}: {len(solved)} of {len(chosen)} solved, false successes {false}, median evaluations {np.median(evaluations):.0f}"
+            f"{method}: {len(solved)} of {len(chosen)} solved, false successes {false}, "
+            f"median evaluations {np.median(evaluations):.0f}"
         )
         peer = COUNTERPARTS.get(method)
         if peer and not options.alone:
@@ -85,7 +86,7 @@ def main():
             print(
                 f"  on the {len(misses)} that SciPy's {peer} takes: {len(solved & misses.keys())} against its "
                 f"{sum(miss <= 1 for miss, _ in misses.values())}, with "
-                f"{sum(claim and miss > problems.FALSE_SUCCESS for miss, claim in misses.values())} false successes of its own",
+                f"{sum(claim and miss > problems.FALSE_SUCCESS for miss, claim in misses.values())} false successes",
                 flush=True,
             )
 

@@ -26,7 +26,6 @@ class Answer(NamedTuple):
     x: Any
     success: Any  # the solver's own claim
     evaluations: Any = 0
-    gradients: Any = 0
 
 
 def on_host(function):
@@ -38,7 +37,7 @@ def ours(problem, **settings):
     @jax.jit
     def solve(x0):
         result = karush.minimize(problem.fun, x0, **problem.keywords, **settings)
-        return Answer(result.x, result.success, result.evaluations, result.evaluations)
+        return Answer(result.x, result.success, result.evaluations)
 
     return solve
 
@@ -68,7 +67,7 @@ def scipy(problem, method="SLSQP"):
                 result = optimize.minimize(x0=np.asarray(x0), method=method, options=SCIPY_OPTIONS[method], **call)
             except (ValueError, np.linalg.LinAlgError):  # trust-exact raises on a NaN
                 return Answer(x0, False)
-        return Answer(result.x, bool(result.success), result.nfev, result.get("njev", 0))
+        return Answer(result.x, bool(result.success), result.nfev)
 
     return solve
 
