@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from karush._numerics import dense, factor_updates, kernel
 from karush._numerics.convexify import convexify
+from karush._numerics.schnabel_eskow import largest_addition
 
 
 def dense_bfgs(matrix, step, change):
@@ -53,6 +54,18 @@ def test_convexify_keeps_the_newton_step_where_the_reduced_hessian_is_definite()
 def test_convexify_adds_a_ridge_in_proportion_to_each_variable():
     factor, _ = convexify(np.diag([1e10, -1.0]), np.zeros((0, 2)), 1e-8)
     assert 0 < factor[1, 1] ** 2 < 10
+
+
+def test_schnabel_eskow_adds_nothing_or_little_more_than_it_must():
+    random, addition = np.random.default_rng(0), jax.jit(largest_addition)
+    for _ in range(50):
+        matrix = positive_definite(random, 6)
+        assert addition(matrix) == 0
+        matrix -= random.uniform(2, 10) * np.eye(6)
+        needed = -np.linalg.eigvalsh(matrix)[0]
+        gerschgorin = (abs(matrix).sum(1) - abs(np.diag(matrix)) - np.diag(matrix)).max()
+        assert needed < addition(matrix) < gerschgorin + 2 * abs(matrix).max()
+    assert_allclose(largest_addition(np.array([[1.0, 3.0], [3.0, 1.0]])), 2, rtol=1e-4)
 
 
 def test_the_loops_inside_a_kernel_agree_with_lapack():

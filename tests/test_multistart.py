@@ -106,3 +106,8 @@ def test_sample_starts_puts_one_start_in_each_slice():
     ):
         assert_array_equal(np.histogram(values, 50, (low, high))[0], 1)
     assert abs(np.corrcoef(starts["a"].T)[0, 1]) < 0.5
+
+
+def test_results_pass_through_a_chunked_map():
+    solve = lambda target: karush.minimize(lambda x: (x - target) ** 2, 0.0)
+    assert_allclose(jax.lax.map(solve, np.arange(6.0), batch_size=3).x, np.arange(6), atol=1e-8)

@@ -50,13 +50,22 @@ class Result:
     evaluations: Array
     history: Any
     count: Array | None  # after `distinct`: how many solves found each optimum
-    _multipliers: Array  # (m,)
-    _bound_multipliers: Array  # (n,) positive at a lower bound, negative at an upper one
+    # The m constraints' multipliers, then the n bounds', which are positive at a lower bound. They share one
+    # array because an empty one breaks `lax.map` with a batch size.
+    _duals: Array
     _factor: Array | None  # of the curvature, for a warm start
     _worst_constraint: Array  # an index into the m constraints and then the n bounds
     _worst_parameter: Array
     _layouts: Layouts = field(metadata=dict(static=True))
     _counts: tuple[int, ...] = field(metadata=dict(static=True))
+
+    @property
+    def _multipliers(self) -> Array:
+        return self._duals[..., : sum(self._counts)]
+
+    @property
+    def _bound_multipliers(self) -> Array:
+        return self._duals[..., sum(self._counts) :]
 
     @property
     def x(self) -> Any:

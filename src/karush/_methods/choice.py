@@ -30,7 +30,7 @@ NAMES: dict[str, Callable[[], Any]] = {
     "bhhh": lambda: SQP(curvature="bhhh"),
     "steepest": lambda: SQP(curvature="steepest"),
     "quanew": lambda: SQP(line_search="goldstein"),
-    "newrap": lambda: SQP(curvature="newton", line_search="goldstein"),
+    "newrap": lambda: SQP(curvature="newrap", line_search="goldstein"),
     "trust-region": TrustRegion,
     "trureg": TrustRegion,
     "ridge": NewtonRidge,

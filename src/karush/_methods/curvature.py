@@ -128,6 +128,7 @@ class SecondOrder:
     """The exact Hessian of the Lagrangian, or the outer product of the gradients of the objective's terms."""
 
     reduction: Reduction = "scalar"
+    uniform_ridge: bool = False  # SAS's NEWRAP
 
     def update(self, problem: Problem, model: Model, move: Move, context: Context) -> Model:
         point = move.after
@@ -143,12 +144,13 @@ class SecondOrder:
             0,
             jnp.where(move.length < 0.5, raised, jnp.where(move.length < 1, model.ridge, model.ridge / RIDGE_CHANGE)),
         )
-        return factorise(
-            problem, point, matrix, move.active & ~context.fresh, jnp.minimum(ridge, 1 / FIRST_RIDGE), context
-        )
+        ridge = jnp.minimum(ridge, 1 / FIRST_RIDGE)
+        return factorise(problem, point, matrix, move.active & ~context.fresh, ridge, context, self.uniform_ridge)
 
 
-def factorise(problem: Problem, point: Point, matrix: Array, active: Array, ridge: Array, context: Context) -> Model:
+def factorise(
+    problem: Problem, point: Point, matrix: Array, active: Array, ridge: Array, context: Context, uniform: bool = False
+) -> Model:
     """Makes `matrix` positive definite, if possible without changing it along the `active` constraints."""
     sizes = context.scales.sizes(point.x)
     normals = point.jacobian * sizes
@@ -162,7 +164,7 @@ def factorise(problem: Problem, point: Point, matrix: Array, active: Array, ridg
     pull = _pull(problem, point, context)
     damped = matrix * sizes * sizes[:, None] + ridge * pull * jnp.eye(problem.size, dtype=problem.dtype)
     # A model with no curvature at all would take a step too long for the QP to resolve.
-    factor, weight = convexify(damped, normals, problem.eps**0.5 * pull)
+    factor, weight = convexify(damped, normals, problem.eps**0.5 * pull, uniform)
     return Model(factor / sizes[:, None], ridge, weight * inverse_lengths**2)
 
 
@@ -193,6 +195,7 @@ CURVATURES: dict[str, Curvature] = {
     "bfgs": QuasiNewton(factor_updates.bfgs),
     "dfp": QuasiNewton(factor_updates.dfp),
     "newton": SecondOrder(),
+    "newrap": SecondOrder(uniform_ridge=True),
     "bhhh": SecondOrder("sum"),
     "gauss-newton": SecondOrder("squares"),
     "steepest": Identity(),

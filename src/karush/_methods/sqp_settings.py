@@ -22,7 +22,7 @@ class SQP:
     """Sequential quadratic programming. Takes every kind of constraint.
 
     Attributes:
-        curvature: "bfgs", "dfp", "newton" or "steepest". With "bhhh", `fun` returns terms to be summed; with
+        curvature: "bfgs", "dfp", "newton", "newrap" or "steepest". With "bhhh", `fun` returns terms to be summed; with
             "gauss-newton" it returns residuals, and the objective is half their sum of squares.
         line_search: "stepbt", "brent", "half", "one", "wolfe", "goldstein", "augmented", or such an object.
         trust_radius: "adaptive", a limit on each element of a step in the user's units, or None.

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .dense import cholesky, dot, largest
+from .schnabel_eskow import largest_addition
 
 # Weights of the active normals, relative to the Hessian, tried in turn before any ridge.
 NORMAL_WEIGHTS = (0.01, 1.0, 100.0)
@@ -13,24 +14,27 @@ FIRST_RIDGE, RIDGE_GROWTH = 1e-4, 4.0
 MOST_TRIES = 30
 
 
-def convexify(hessian: Array, normals: Array, least: Array) -> tuple[Array, Array]:
+def convexify(hessian: Array, normals: Array, least: Array, uniform: bool = False) -> tuple[Array, Array]:
     """Factors H + weight N'N + a diagonal ridge, for the first weight and ridge that leave no pivot below `least`.
 
     A step that keeps the rows of N active does not feel the second term. So where the reduced Hessian is
-    positive definite the step remains Newton's. Rows of N have unit length or are zero. Returns the factor
+    positive definite the step remains Newton's. Rows of N have unit length or are zero. With `uniform`, the
+    ridge is the multiple of the identity that Schnabel and Eskow's factorisation finds. Returns the factor
     and the weight.
     """
     size, identity = largest(hessian) + least, jnp.eye(hessian.shape[0], dtype=hessian.dtype)
     weights = jnp.array((0.0, *NORMAL_WEIGHTS) if normals.shape[0] else (0.0,), hessian.dtype)
-    spanned, shape = dot(normals.T, normals), _ridge_shape(hessian)
+    spanned = dot(normals.T, normals)
+    first = (
+        largest_addition(hessian + size * RIDGED_WEIGHT * spanned) if uniform else FIRST_RIDGE * _ridge_shape(hessian)
+    )
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries = carry[0]
         ridges = (tries - weights.size).astype(hessian.dtype)
         weight = size * jnp.where(ridges < 0, weights[jnp.minimum(tries, weights.size - 1)], RIDGED_WEIGHT)
-        ridge = jnp.where(
-            ridges < 0, 0, 2 * least + jnp.where(ridges < 1, 0, FIRST_RIDGE * RIDGE_GROWTH ** (ridges - 1)) * shape
-        )
+        growth = jnp.where(ridges < 1, 0, RIDGE_GROWTH ** (ridges - 1))
+        ridge = jnp.where(ridges < 0, 0, 2 * least + growth * first)
         return tries + 1, cholesky(hessian + weight * spanned + ridge * identity), weight
 
     def failed(carry: tuple[Array, Array, Array]) -> Array:
