@@ -117,10 +117,10 @@ def _iterate(problem: Problem, settings: Settings, begin: Start) -> Run:
 def may_be_one_kernel(problem: Problem, settings: Settings, begin: Start) -> bool:
     """A quick test, which spares most problems that cannot from being traced twice."""
     with_gradient = settings.method.traits.uses_gradient
-    return _is_small(problem) and kernel.fits(lambda problem, x: problem.evaluate(x, with_gradient), problem, begin.x)
+    return is_small(problem) and kernel.fits(lambda problem, x: problem.evaluate(x, with_gradient), problem, begin.x)
 
 
-def _is_small(problem: Problem) -> bool:
+def is_small(problem: Problem) -> bool:
     return problem.size * (problem.size + problem.rows + 1) < LARGE_ARRAY
 
 
@@ -152,7 +152,7 @@ def is_running(run: Run) -> Array:
 
 def advance(problem: Problem, settings: Settings, run: Run) -> Run:
     trial, allowed = _evaluate(problem, settings.method, run)
-    if not _is_small(problem):
+    if not is_small(problem):
         return _judge(problem, settings, run, trial, allowed)
     # Even if the user's functions need the ordinary program, the solver's own work may be one kernel.
     return kernel.as_one(_judge, problem, settings, run, trial, allowed, lane_by_lane=False)

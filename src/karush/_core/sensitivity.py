@@ -1,6 +1,7 @@
 """Derivatives of the answer, by the implicit function theorem on the KKT conditions. No method knows of them."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics import saddle
-from .._numerics.dense import dot
+from .._numerics import kernel, saddle
+from .._numerics.dense import dot, sums_before
 from .autodiff import directional, value_and_jacobian
-from .loop import Estimate
+from .loop import Estimate, is_small
 from .problem import Problem
 
 # With bounds alone and more variables than this, no matrix is formed.
@@ -103,7 +104,7 @@ def _linearised(
 ) -> tuple[Array, Array, Array]:
     """How x, the multipliers and the bounds' multipliers must change to offset these changes in the conditions."""
     x, multipliers = answer.x, answer.multipliers
-    held = (jnp.abs(answer.bound_multipliers) > WEAK * answer.allowed) | (problem.lower == problem.upper)
+    held = _held(problem, answer)
     bounds, free = jnp.where(held, bounds, 0), lambda vector: jnp.where(held, 0, vector)
 
     if not problem.rows and x.size > LARGEST_DENSE:
@@ -116,23 +117,41 @@ def _linearised(
         change = bounds + saddle.solve_definite(reduced, free(-stationarity - curvature(bounds)))
         return change, jnp.zeros_like(multipliers), jnp.where(held, stationarity + curvature(change), 0)
 
+    system = _system(problem, answer)
+    # Nearly all the work is in this inverse. XLA drops the differentiable copy of the system where nothing needs it.
+    invert = partial(kernel.as_one, _inverse, lane_by_lane=True) if is_small(problem) else _inverse
+    inverse = invert(*lax.stop_gradient((problem, answer)))
+    top, bottom = -stationarity - dot(system.hessian, bounds), -feasibility - dot(system.jacobian, bounds)
+    solution = saddle.solve(system.matrix, inverse, jnp.concatenate([free(top), dot(system.chosen, bottom)]))
+    change, multiplier_change = bounds + free(solution[: x.size]), -dot(solution[x.size :], system.chosen)
+    residual_change = stationarity + dot(system.hessian, change) - dot(multiplier_change, system.jacobian)
+    return change, multiplier_change, jnp.where(held, residual_change, 0)
+
+
+def _held(problem: Problem, answer: Estimate) -> Array:
+    return (jnp.abs(answer.bound_multipliers) > WEAK * answer.allowed) | (problem.lower == problem.upper)
+
+
+class _System(NamedTuple):
+    hessian: Array
+    jacobian: Array
+    chosen: Array  # (k, m) picks the active constraints; its other rows are zero
+    matrix: Array  # (n + k, n + k) for the free variables and those constraints
+
+
+def _system(problem: Problem, answer: Estimate) -> _System:
+    x, multipliers, free = answer.x, answer.multipliers, ~_held(problem, answer)
     hessian, jacobian = problem.hessian(x, multipliers), problem.evaluate(x, with_gradient=False).jacobian
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     active = problem.is_equality | (jnp.abs(multipliers[:, None] * jacobian) > WEAK * answer.allowed).any(1)
     # The QP's active inequalities are independent, so no more than n of them have a multiplier.
-    most = x.size + int(problem.is_equality.sum())
-    kept = jnp.argsort(~active, stable=True)[:most] if problem.rows > most else np.arange(problem.rows)
-    change, reaction = saddle.solve(
-        free(free(hessian).T),
-        free(jnp.where(active[:, None], jacobian, 0))[kept],
-        free(-stationarity - dot(hessian, bounds)),
-        jnp.where(active, -feasibility - dot(jacobian, bounds), 0)[kept],
-        answer.sizes,
+    most = min(problem.rows, x.size + int(problem.is_equality.sum()))
+    places = jnp.arange(most) if most == problem.rows else sums_before(active.astype(jnp.int32))
+    chosen = (active & (places == jnp.arange(most)[:, None])).astype(x.dtype)
+    return _System(
+        hessian, jacobian, chosen, saddle.assemble(hessian * free * free[:, None], dot(chosen, jacobian) * free)
     )
-    change = bounds + free(change)
-    multiplier_change = jnp.where(active, -dot(reaction, (kept[:, None] == np.arange(problem.rows)).astype(x.dtype)), 0)
-    return (
-        change,
-        multiplier_change,
-        jnp.where(held, stationarity + dot(hessian, change) - dot(multiplier_change, jacobian), 0),
-    )
+
+
+def _inverse(problem: Problem, answer: Estimate) -> Array:
+    return saddle.generalised_inverse(_system(problem, answer).matrix, answer.sizes)

@@ -9,7 +9,7 @@ from .schnabel_eskow import largest_addition
 # Weights of the active normals, relative to the Hessian, tried in turn before any ridge.
 NORMAL_WEIGHTS = (0.01, 1.0, 100.0)
 # Beside a ridge the weight is modest, since it also slows a step that leaves a constraint.
-RIDGED_WEIGHT = 0.01
+RIDGED_WEIGHT = 1.0
 FIRST_RIDGE, RIDGE_GROWTH = 1e-4, 4.0
 MOST_TRIES = 30
 

@@ -6,27 +6,50 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .dense import dot, eigh, largest
+from .dense import dot, entry, largest
 
 BALANCING_ROUNDS = 6
 
 
-def solve(hessian: Array, rows: Array, top: Array, bottom: Array, sizes: Array) -> tuple[Array, Array]:
-    """Solves [[H, A'], [A, 0]] [u, v] = [top, bottom], with the least norm where rows repeat or H is singular.
+def assemble(hessian: Array, rows: Array) -> Array:
+    return jnp.block([[hessian, rows.T], [rows, jnp.zeros((rows.shape[0],) * 2, rows.dtype)]])
 
-    `sizes` gives the natural size of each entry of u.
-    """
-    matrix = jnp.block([[hessian, rows.T], [rows, jnp.zeros((rows.shape[0],) * 2, rows.dtype)]])
-    fixed, count = lax.stop_gradient(matrix), sizes.size
-    scale = _balance(fixed, lax.stop_gradient(sizes))
-    values, vectors = eigh(fixed * scale * scale[:, None])
-    is_kept = jnp.abs(values) > 2 * jnp.sqrt(values.size) * jnp.finfo(values.dtype).eps * largest(values)
-    inverses, vectors = jnp.where(is_kept, 1 / values, 0), vectors * scale[:, None]
-    invert = lambda _, side: dot(vectors, inverses * dot(side, vectors))
-    solution = lax.custom_linear_solve(
-        lambda vector: dot(matrix, vector), jnp.concatenate([top, bottom]), invert, symmetric=True
+
+def solve(matrix: Array, inverse: Array, side: Array) -> Array:
+    """Differentiable in `matrix` and `side`. `inverse` is a generalised inverse, and counts as a constant."""
+    product = lambda vector: dot(matrix, vector)
+    return lax.custom_linear_solve(
+        product, side, lambda _, side: dot(inverse, side), lambda _, side: dot(side, inverse)
     )
-    return solution[:count], solution[count:]
+
+
+def generalised_inverse(matrix: Array, sizes: Array) -> Array:
+    """By Gauss-Jordan elimination with complete pivoting. Unknowns that the system leaves open come out as zero.
+
+    `sizes` gives the natural size of the unknowns of the Hessian block.
+    """
+    count, scale = len(matrix), _balance(matrix, sizes)
+    index, negligible = jnp.arange(count), 4 * count**0.5 * jnp.finfo(matrix.dtype).eps
+
+    def eliminate(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, open_rows, sources = carry
+        candidates = jnp.where(open_rows[:, None] & (sources < 0), jnp.abs(table[:, :count]), 0)
+        row = jnp.argmax(candidates.max(1))
+        column = jnp.argmax(entry(candidates, row))
+        found = entry(entry(candidates, row), column) > negligible
+        pivot_row = entry(table, row) / entry(entry(table, row), column)
+        reduced = jnp.where(
+            (index == row)[:, None], pivot_row, table - entry(table, column, axis=1)[:, None] * pivot_row
+        )
+        return (
+            jnp.where(found, reduced, table),
+            open_rows & ~(found & (index == row)),
+            jnp.where(found & (index == column), row, sources),
+        )
+
+    table = jnp.concatenate([matrix * scale * scale[:, None], jnp.eye(count, dtype=matrix.dtype)], axis=1)
+    table, _, sources = lax.fori_loop(0, count, eliminate, (table, index >= 0, -jnp.ones_like(index)))
+    return jnp.where(sources[:, None] >= 0, table[sources, count:], 0) * scale * scale[:, None]
 
 
 def _balance(matrix: Array, sizes: Array) -> Array:
