@@ -207,3 +207,14 @@ def test_random_problems(dtype, error):
     assert_allclose(found[feasible], np.array(multipliers)[feasible], atol=30 * error)
     alone = jax.jit(solve_planted)
     assert_array_equal([alone(*problem).status for problem in zip(*data, strict=True)], results.status)
+
+
+def test_float32_steps_land_inside_an_inequality_with_large_terms():
+    """Rounding x moves this constraint by about 1, so aiming at its edge would break it half the time."""
+    areas = np.linspace(4e6, 8e6, 50, dtype=np.float32)
+    starts = np.full((50, 2), [3000, 5000], np.float32)
+    results = karush.multistart(
+        lambda x, _: x.sum(), starts, (areas,), args_axes=0, ineq=lambda x, area: x.prod() - area
+    )
+    assert results.success.all() and (results.violation > 0).mean() < 0.1
+    assert_allclose(results.fun, 2 * np.sqrt(areas), rtol=1e-5)

@@ -65,9 +65,12 @@ def feel(scales: Scales, point: Point, trial: Point, multipliers: Array, moved: 
     distance = largest(jnp.where(step > 0, shares, 0))
 
     # The floor on the distance stops a kink, or noise in the gradient, from passing for curvature.
-    reading = change / jnp.maximum(distance, jnp.sqrt(jnp.finfo(distance.dtype).eps))
+    shortest = jnp.sqrt(jnp.finfo(distance.dtype).eps)
+    reading = change / jnp.maximum(distance, shortest)
     # Readings belong to the place where they were taken.
-    kept = scales.stiffness * jnp.where(moved, jnp.where(scales.distance <= LOCAL, FADING, 0), 1)
+    kept = scales.stiffness * jnp.where(
+        moved & (scales.distance > shortest), jnp.where(scales.distance <= LOCAL, FADING, 0), 1
+    )
     is_new_high = (distance <= LOCAL) & (reading > kept) & (reading < jnp.inf)
     return scales._replace(stiffness=jnp.where(is_new_high, reading, kept), distance=distance)
 

@@ -68,7 +68,8 @@ def supervise(
     )
     idle = jnp.where(progressed, 0, record.idle + report.moved)
     feasible = kkt.nearly_feasible(point, check)
-    stalled = report.stuck | (idle >= traits.patience)
+    # A dense model may need a step for each variable before its residual falls again.
+    stalled = report.stuck | (idle >= traits.patience + (problem.size if traits.dense and traits.uses_gradient else 0))
     if problem.rows:
         is_creeping = report.moved & (scales.distance <= CREEPING)
         stalled |= is_creeping & ~feasible & kkt.least_violating(point, check, scales)

@@ -52,10 +52,12 @@ def solve(
     if not (problem.rows or problem.bounded):
         whitened = -solve_lower(factor, point.gradient)
         return qp.Solution(solve_upper(factor, whitened), whitened, jnp.zeros_like(point.x), expected, jnp.bool_(True))
+    # Steps aim inside an inequality by its rounding error, which in float32 can be far above the tolerance.
+    inside = jnp.where(problem.is_equality, 0, constraint_rounding(point))
     limits = qp.Limits(
-        jnp.concatenate([-point.constraints, problem.lower - point.x]),
+        jnp.concatenate([inside - point.constraints, problem.lower - point.x]),
         jnp.concatenate([jnp.where(problem.is_equality, -point.constraints, jnp.inf), problem.upper - point.x]),
-        jnp.concatenate([ignored_violations(point, context), jnp.zeros_like(point.x)]),
+        jnp.concatenate([ignored_violations(point, context) + 2 * inside, jnp.zeros_like(point.x)]),
         jnp.concatenate([caps, jnp.full_like(point.x, jnp.inf)]),
     )
     return qp.solve(factor, point.gradient, point.jacobian, limits, expected, wanted)
