@@ -1,9 +1,12 @@
 """One CPU kernel computes what the ordinary program does, and what it cannot compile falls back."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax.scipy import special
 from numpy.testing import assert_allclose
 
@@ -55,6 +58,32 @@ def test_a_kernel_computes_the_same_values():
     fused = jax.jit(lambda *arguments: kernel.as_one(assorted, *arguments, lane_by_lane=True))
     assert "xla_cpu_small_call" in fused.lower(*arguments).as_text()
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12), fused(*arguments), jax.jit(assorted)(*arguments))
+
+
+DATA = np.linspace(1, 2, LARGE_ARRAY - 1)
+
+
+def heavy(x, data=DATA):
+    """Costly enough for XLA to want it split over threads, with inputs that are constant, repeated and unused."""
+    function = lambda x, data, again, unused: (special.gammaln(data + x) * again**x).sum()
+    return kernel.as_one(function, x, data, data, 3.0, lane_by_lane=True)
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        heavy,
+        lambda _: heavy(0.5),
+        lambda x: jax.lax.scan(lambda y, _: (y, heavy(y)), x, length=3)[1][2],
+        lambda x: heavy(x, DATA + 0 * x),
+    ],
+)
+def test_a_kernel_reads_every_input_or_xla_would_abort(program):
+    compiled = jax.jit(program).lower(0.5).compile()
+    body = re.search(r"^%kernel\S* \(.*?^\}", compiled.as_text(), re.S | re.M)[0]
+    for name in re.findall(r"(%\S+) = \S+ parameter", body):
+        assert len(re.findall(re.escape(name) + r"[,) ]", body)) > 1
+    assert_allclose(compiled(0.5), (scipy.special.gammaln(DATA + 0.5) * DATA**0.5).sum())
 
 
 @pytest.mark.parametrize("size", [LARGE_ARRAY - 1, LARGE_ARRAY])

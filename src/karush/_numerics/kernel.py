@@ -88,19 +88,22 @@ def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Cl
 
 
 def _call(closed: ClosedJaxpr, leaves: tuple[Array, ...]) -> list[Array]:
-    """XLA aborts on an input that a kernel does not read. So empty ones stay out, and a witness reads the rest."""
-    inputs = [*map(jnp.asarray, closed.consts), *leaves]
+    """XLA aborts on an input that a kernel does not read, and may find any input needless. So a witness reads all."""
+    jaxpr, inputs = closed.jaxpr, [*closed.consts, *leaves]
+    read = {id(atom) for atom in (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))}
+    used = [index for index, variable in enumerate([*jaxpr.constvars, *jaxpr.invars]) if id(variable) in read]
 
     @jax.jit
-    def kernel(*passed: Array) -> tuple[Array, list[Array]]:
-        remaining = iter(passed)
-        full = [next(remaining) if array.size else jnp.zeros(array.shape, array.dtype) for array in inputs]
-        witness = sum(array.ravel()[0].astype(jnp.float32) for array in passed)
-        return jnp.asarray(witness), jax.core.eval_jaxpr(
-            closed.jaxpr, full[: len(closed.consts)], *full[len(closed.consts) :]
-        )
+    def kernel(passed: dict[int, Array]) -> tuple[Array, list[Array]]:
+        empty = {index: jnp.zeros(inputs[index].shape, inputs[index].dtype) for index in used if index not in passed}
+        full, count = list(map((passed | empty).get, range(len(inputs)))), len(closed.consts)
+        witness = sum(array.ravel()[0].astype(jnp.float32) for array in passed.values())
+        return jnp.asarray(witness), jax.core.eval_jaxpr(jaxpr, full[:count], *full[count:])
 
-    witness, outputs = kernel(*(array for array in inputs if array.size))
+    # Without the barrier XLA copies a constant input into the kernel, and leaves the input itself unread.
+    witness, outputs = kernel(
+        lax.optimization_barrier({index: inputs[index] for index in used if jnp.size(inputs[index])})
+    )
     # The attribute goes to the call that made the witness, which must therefore look needed.
     witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((witness, outputs))[1]

@@ -38,11 +38,7 @@ def length(jaxpr: Jaxpr) -> int:
 
 
 def _plain_jaxpr(jaxpr: Jaxpr) -> Jaxpr:
-    variables: list[Any] = [
-        *jaxpr.constvars,
-        *jaxpr.invars,
-        *(output for equation in jaxpr.eqns for output in equation.outvars),
-    ]
+    variables: list[Any] = [*jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in (*each.invars, *each.outvars))]
     if jaxpr.effects or not all(
         str(getattr(v.aval, "dtype", "")) in TYPES and v.aval.size < LARGE_ARRAY for v in variables
     ):
