@@ -28,6 +28,8 @@ COUNTERPARTS = {
     "steepest": None,
 }
 TAKES_BOUNDS = ("L-BFGS-B", "Nelder-Mead")
+# The Hessian of a longer switch is slower to compile than another solver.
+SHARING = 10
 
 
 def solve_all(method, chosen):
@@ -35,7 +37,9 @@ def solve_all(method, chosen):
     groups = defaultdict(list)
     for problem in chosen:
         groups[problem.x0.size, problem.bounded].append(problem)
-    for (_, bounded), group in groups.items():
+    chunks = [group[start : start + SHARING] for group in groups.values() for start in range(0, len(group), SHARING)]
+    for group in chunks:
+        bounded = group[0].bounded
 
         @jax.jit
         def solve(index, x0, lower, upper, group=group, bounded=bounded):

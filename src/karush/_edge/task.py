@@ -124,9 +124,7 @@ def prepare(fun: Any, x0: Any, args: Any, options: Options, batch: bool = False,
         constraints.linear("linear_ineq", options.linear_ineq, layout.size, dtype),
         lower,
         upper,
-        bounded=active is not None
-        or is_traced(lower, upper)
-        or bool(np.isfinite(lower).any() or np.isfinite(upper).any()),
+        bounded=active is not None or is_traced(lower, upper) or bool(np.isfinite([lower, upper]).any()),
         reduction="scalar",
     )
     method = choose(options.method, problem)

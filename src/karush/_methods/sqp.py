@@ -13,7 +13,7 @@ from .._core.scales import constraint_rounding, objective_change
 from .._numerics import qp
 from .._numerics.dense import dot, largest, select
 from .._searches.fallback import Fallback
-from .._searches.search import LineSearch, Sample
+from .._searches.search import LineSearch, Sample, Verdict
 from . import subproblem
 from .curvature import Curvature, Model, Move, QuasiNewton, blank_model
 from .merit import Merit
@@ -24,6 +24,8 @@ from .random_search import RandomSearch
 SPOILED = 1e-4
 # With feasible trials, a correction overshoots by this share, so that it lands inside a curved constraint.
 OVERSHOOT = 0.1
+# More than one cut of a search, so that a hopeless step is caught before the fallbacks begin.
+NEARLY_SHORTEST = 100
 
 
 class Memory(NamedTuple):
@@ -70,46 +72,46 @@ class Iteration:
             verdict = self.random.judge(verdict, sample, memory.tries)
         accepted = context.fresh | (verdict.accepted & context.finite)
 
-        point = select(accepted, trial, state.point)
         # Under general constraints every search is capped at the QP's step, and that says nothing against it.
-        move = Move(
-            state.point, trial, state.multipliers, memory.active, path.length, verdict.complete | (problem.rows > 0)
-        )
-        model = lax.cond(
-            accepted, lambda: self.curvature.update(problem, memory.model, move, context), lambda: memory.model
-        )
+        informative = verdict.complete | (problem.rows > 0)
+        move = Move(state.point, trial, state.multipliers, memory.active, path.length, informative)
+        update = lambda: self.curvature.update(problem, memory.model, move, context)
+        point, model = select(accepted, trial, state.point), lax.cond(accepted, update, lambda: memory.model)
 
         # One QP serves both a new iterate and the correction of a step that the constraints' curvature spoiled.
         may_help, shifted = self._correction(problem, state, trial, context)
+        constraints = jnp.where(accepted, point.constraints, shifted) - self._clearance(problem, point, context)
         penalty = jnp.where(context.fresh, subproblem.FIRST_PENALTY, memory.penalty)
         posed, factor = self.merit.augment(problem, memory.weights, point, model.factor, context)
-        posed = posed._replace(
-            constraints=jnp.where(accepted, point.constraints, shifted) - self._clearance(problem, point, context)
-        )
-        caps = subproblem.caps(penalty, context)
+        posed, caps = posed._replace(constraints=constraints), subproblem.caps(penalty, context)
         solution = subproblem.solve(problem, posed, factor, caps, context, memory.active, accepted | may_help)
 
-        sizes, bend = context.scales.sizes(point.x), solution.step - path.direction
-        reach = largest(path.direction / sizes)
-        bends = may_help & (path.length * largest(bend / sizes) <= reach)
-        shortened = path._replace(
-            length=verdict.length, search=verdict.memory, may_bend=path.may_bend & self.feasible_trials
-        )
-        path = select(bends, path._replace(bend=bend, may_bend=jnp.bool_(False)), shortened)
-        failed, tries = verdict.failed & ~bends, memory.tries
-        if self.random is not None:
-            path, tries, failed = self.random.propose(path, failed & ~accepted, tries, point.x)
-        retried = state._replace(memory=memory._replace(path=path, tries=tries))
+        advanced = self._advance(problem, state, move, model, solution, penalty, context)
+        retried, failed = self._retry(problem, state, verdict, may_help, solution.step, context)
+        state = select(accepted, advanced, retried)
 
-        state = select(accepted, self._advance(problem, retried, move, model, solution, penalty, context), retried)
         path = state.memory.path
-        # No fallback can save a step that was near the rounding of x to begin with.
-        lost = (reach <= problem.eps**0.5) & (memory.path.length <= 100 * path.line.shortest)
-        stuck = jnp.where(accepted, ~(path.line.first > path.line.shortest), failed | lost) | self._is_spoiled(
-            state.memory
-        )
+        stuck = jnp.where(accepted, ~(path.line.first > path.line.shortest), failed) | self._is_spoiled(state.memory)
         proposal = problem.move(point.x, path.step(self.trust_radius))
         return state._replace(proposal=proposal), Report(accepted, stuck, path.direction, state.memory.decrement)
+
+    def _retry(
+        self, problem: Problem, state: State, verdict: Verdict, may_help: Array, corrected: Array, context: Context
+    ) -> tuple[State, Array]:
+        """The state after a refused trial, with its path bent or shortened, and whether the search has failed."""
+        path, tries, sizes = state.memory.path, state.memory.tries, context.scales.sizes(state.point.x)
+        bend, reach = corrected - path.direction, largest(path.direction / sizes)
+        bends = may_help & (path.length * largest(bend / sizes) <= reach)
+        # No fallback can save a step that was near the rounding of x to begin with.
+        lost = (reach <= problem.eps**0.5) & (path.length <= NEARLY_SHORTEST * path.line.shortest)
+
+        may_bend = path.may_bend & self.feasible_trials
+        shortened = path._replace(length=verdict.length, search=verdict.memory, may_bend=may_bend)
+        path = select(bends, path._replace(bend=bend, may_bend=jnp.bool_(False)), shortened)
+        failed = verdict.failed & ~bends
+        if self.random is not None:
+            path, tries, failed = self.random.propose(path, failed, tries, state.point.x)
+        return state._replace(memory=state.memory._replace(path=path, tries=tries)), failed | lost
 
     def _advance(
         self,
@@ -137,9 +139,7 @@ class Iteration:
         box = jnp.asarray(self.trust_radius if isinstance(self.trust_radius, float) else jnp.inf, problem.dtype)
         if self.trust_radius == "adaptive":
             taken = largest((point.x - move.before.x) / context.scales.sizes(move.before.x))
-            box = jnp.where(
-                context.fresh, jnp.inf, adapted_radius(memory.path._replace(length=move.length), taken) * sizes
-            )
+            box = jnp.where(context.fresh, jnp.inf, adapted_radius(memory.path, taken) * sizes)
         path = plan(problem, self.search, point.x, sizes, direction, slope, box)
 
         steered = subproblem.steered_penalty(problem, penalty, point, multipliers, rates, context)
@@ -147,8 +147,8 @@ class Iteration:
         model, penalty = model._replace(factor=model.factor * jnp.sqrt(steered / penalty)), steered
         multipliers -= jnp.where(solution.active[: problem.rows], model.normal_weights * rates, 0)
         multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
-        age = jnp.where(context.fresh, 0, memory.age + 1)
-        memory = Memory(model, path, weights, solution.active, penalty, decrement, age, memory.tries)
+        age, tries = jnp.where(context.fresh, 0, memory.age + 1), jax.tree.map(jnp.zeros_like, memory.tries)
+        memory = Memory(model, path, weights, solution.active, penalty, decrement, age, tries)
         return State(point, multipliers, state.proposal, memory)
 
     def _sample(self, problem: Problem, state: State, trial: Point, context: Context) -> Sample:
