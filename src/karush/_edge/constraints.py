@@ -29,8 +29,8 @@ def bounds(lower: Any, upper: Any, layout: Layout, dtype: Any) -> tuple[Any, Any
 
 def per_parameter(name: str, given: Any, default: Any, layout: Layout, dtype: Any) -> Any:
     """A scalar or a pytree prefix of the parameters, as one vector. None stands for `default`."""
-    if given is None:
-        return np.full(layout.size, default, dtype)
+    if given is None or isinstance(given, int | float):
+        return _real_array(name, default if given is None else given, dtype).repeat(layout.size)
     is_one_array = jax.tree_util.treedef_is_leaf(layout.structure)
     if is_one_array and isinstance(given, tuple):
         given = list(given)

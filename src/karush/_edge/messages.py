@@ -64,8 +64,9 @@ def describe(result: Any) -> str:
         return "\n".join([f"Result: {Status(int(result.status)).name}", f"  {result.message}", *_fields(result)])
     lines = [f"Result of {result.status.size} solves: {result.message}"]
     if result.count is not None:
+        lines = [f"Result: {result.status.size} distinct optima"]
         found = list(zip(np.ravel(result.fun), np.ravel(result.count), strict=True))
-        lines += [f"  fun {value:.10g}, found {count} times" for value, count in found[:10]] + ["  ..."] * (
+        lines += [f"  fun {value:.10g}, found by {count} of the starts" for value, count in found[:10]] + ["  ..."] * (
             len(found) > 10
         )
     return "\n".join(lines + (["  The best:", *_fields(result.best())] if result.status.size else []))

@@ -22,6 +22,9 @@ LARGEST_DEFAULT_DENSE = 200
 # With general constraints, the default starts as Newton's method from this size, for this many iterations.
 SMALLEST_DEFAULT_NEWTON, NEWTON_ITERATIONS = 64, 30
 
+# The loop's restarts solve as many problems as the fallback searches do, and compile to less.
+DEFAULT = SQP(fallback=False).build()
+
 NAMES: dict[str, Callable[[], Any]] = {
     "sqp": SQP,
     "bfgs": SQP,
@@ -86,13 +89,11 @@ def resolve(given: Any) -> Method:
 
 
 def _default(problem: Problem) -> Any:
-    # The loop's restarts solve as many problems as the fallback searches do, and compile to less.
-    bfgs = SQP(fallback=False)
     if not problem.rows:
-        return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE else bfgs
+        return LBFGSB() if problem.size > LARGEST_DEFAULT_DENSE else DEFAULT
     functions = (problem.objective, *problem.functions)
     if problem.size < SMALLEST_DEFAULT_NEWTON or not all(function.has_cheap_hessian for function in functions):
-        return bfgs
+        return DEFAULT
     # BFGS needs about n iterations to learn what Newton knows at once, but it is the surer of the two.
     newton = SQP(curvature="newton", fallback=False)
-    return Switch(newton, bfgs, objective_change=None, iterations=NEWTON_ITERATIONS, step_change=None)
+    return Switch(newton, DEFAULT, objective_change=None, iterations=NEWTON_ITERATIONS, step_change=None)
