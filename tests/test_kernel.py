@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from jax.extend.core import jaxpr_as_fun
 from jax.scipy import special
 from numpy.testing import assert_allclose
 
 import karush
 from karush._numerics import kernel
+from karush._numerics.pieces import SHORTEST_SHARED
 from karush._numerics.plain import LARGE_ARRAY
+from karush._numerics.tidy import tidy
 
 pytestmark = pytest.mark.skipif(not kernel.TESTED or jax.default_backend() != "cpu", reason="no kernels here")
 X = np.random.default_rng(0).uniform(0.1, 0.9, (4, 3))
@@ -80,10 +83,44 @@ def heavy(x, data=DATA):
 )
 def test_a_kernel_reads_every_input_or_xla_would_abort(program):
     compiled = jax.jit(program).lower(0.5).compile()
-    body = re.search(r"^%kernel\S* \(.*?^\}", compiled.as_text(), re.S | re.M)[0]
-    for name in re.findall(r"(%\S+) = \S+ parameter", body):
-        assert len(re.findall(re.escape(name) + r"[,) ]", body)) > 1
+    bodies = re.findall(r"^%kernel\S* \(.*?^\}", compiled.as_text(), re.S | re.M)
+    assert bodies
+    for body in bodies:
+        for name in re.findall(r"(%\S+) = \S+ parameter", body):
+            assert len(re.findall(re.escape(name) + r"[,) ]", body)) > 1
     assert_allclose(compiled(0.5), (scipy.special.gammaln(DATA + 0.5) * DATA**0.5).sum())
+
+
+def long_loop(x, count, flag, empty):
+    """Its state holds several dtypes, a constant, an empty array, and one that is passed on unchanged."""
+
+    def body(state):
+        y, steps, parity, _, kept, nothing = state
+        for index in range(SHORTEST_SHARED // 3):
+            y = jnp.sin(y) + x * (index % 7) + jnp.sin(y)
+        return y + nothing.sum(), steps + 1, ~parity, jnp.float32(2), kept, nothing
+
+    return jax.lax.while_loop(lambda state: state[1] < count, body, (x, 0, flag, jnp.float32(1), x[0], empty))
+
+
+@pytest.mark.parametrize("pieces, kernels", [(1, 1), (3, 5)])
+def test_a_long_loop_is_cut_into_pieces(pieces, kernels):
+    cut = jax.jit(lambda *arguments: kernel.as_one(long_loop, *arguments, lane_by_lane=True, pieces=pieces))
+    # One more kernel packs the state before the loop, and one unpacks it after.
+    assert cut.lower(X, 3, True, np.ones(0)).as_text().count("xla_cpu_small_call") == kernels
+    for count in (0, 3):
+        arguments = X / 100, count, True, np.ones(0)
+        jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10), cut(*arguments), jax.jit(long_loop)(*arguments))
+
+
+def test_tidying_drops_calls_repeats_and_waste_but_tells_numbers_apart():
+    def function(x):
+        jnp.cos(x)
+        return jax.jit(jnp.exp)(x) + jnp.exp(x), 1 / (x * 0.0), 1 / (x * -0.0)
+
+    tidied = tidy(jax.make_jaxpr(function)(1.0))
+    assert [each.primitive.name for each in tidied.eqns] == ["exp", "add", "mul", "div", "mul", "div"]
+    assert_allclose(jaxpr_as_fun(tidied)(1.0), [2 * np.e, np.inf, -np.inf])
 
 
 @pytest.mark.parametrize("size", [LARGE_ARRAY - 1, LARGE_ARRAY])

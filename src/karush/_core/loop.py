@@ -104,10 +104,12 @@ class Solution(NamedTuple):
     observed: tuple[Any, ...]
 
 
-def solve(problem: Problem, settings: Settings, begin: Start) -> Solution:
+def solve(problem: Problem, settings: Settings, begin: Start, pieces: int = kernel.PIECES) -> Solution:
     if may_be_one_kernel(problem, settings, begin):
-        return conclude(problem, settings, kernel.as_one(_iterate, problem, settings, begin, lane_by_lane=True))
-    return conclude(problem, settings, _iterate(problem, settings, begin))
+        run = kernel.as_one(_iterate, problem, settings, begin, lane_by_lane=True, pieces=pieces)
+    else:
+        run = _iterate(problem, settings, begin)
+    return conclude(problem, settings, run)
 
 
 def _iterate(problem: Problem, settings: Settings, begin: Start) -> Run:

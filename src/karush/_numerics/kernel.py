@@ -15,15 +15,18 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
+from .pieces import in_pieces
 from .plain import NotPlain, length, plain
 
 TESTED = jaxlib.__version__ == "0.10.2"
 # Operations in one kernel. The time to compile one function grows faster than its length.
 LONGEST = 4000
+# LLVM compiles a kernel on one core, so a long one is cut up. That saves a third of the time, and costs each
+# call about a microsecond.
+PIECES = 3
 
 # True while a kernel is being traced: loops are then cheap, and library calls are out of reach.
 inside: ContextVar[bool] = ContextVar("inside", default=False)
@@ -35,6 +38,7 @@ class _Versions(NamedTuple):
     """One function on flat arrays. Only the version for the platform at hand is ever lowered."""
 
     cpu: Flat
+    cpu_lane: Flat  # for a batch, where the time to run counts for more than the time to compile
     ordinary: Flat
 
 
@@ -42,7 +46,7 @@ def fits(function: Callable[..., Any], *arguments: Any) -> bool:
     return _trace(function, arguments) is not None
 
 
-def as_one(function: Callable[..., Any], *arguments: Any, lane_by_lane: bool) -> Any:
+def as_one(function: Callable[..., Any], *arguments: Any, lane_by_lane: bool, pieces: int = PIECES) -> Any:
     """`function(*arguments)`, for a function that is not differentiated.
 
     Under `vmap`, `lane_by_lane` runs the kernel once for each lane, so that none waits for another.
@@ -52,21 +56,25 @@ def as_one(function: Callable[..., Any], *arguments: Any, lane_by_lane: bool) ->
     if traced is None:
         return function(*arguments)
     closed, shapes = traced
-    return _bind(lambda *leaves: _call(closed, leaves), function, arguments, closed, shapes, lane_by_lane)
+    cut = lambda count: lambda *leaves: jaxpr_as_fun(in_pieces(closed, count))(*leaves)
+    return _bind(cut(pieces), cut(1), function, arguments, shapes, lane_by_lane)
 
 
 def on_cpu(function: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
     """Like `lax.platform_dependent`, but `elsewhere` is traced only if the program is lowered for another device."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return _bind(jaxpr_as_fun(closed), elsewhere, arguments, closed, shapes, lane_by_lane=True)
+    return _bind(jaxpr_as_fun(closed), jaxpr_as_fun(closed), elsewhere, arguments, shapes, lane_by_lane=True)
 
 
 def _bind(
-    cpu: Flat, elsewhere: Callable[..., Any], arguments: Any, closed: ClosedJaxpr, shapes: Any, lane_by_lane: bool
+    cpu: Flat, cpu_lane: Flat, elsewhere: Callable[..., Any], arguments: Any, shapes: Any, lane_by_lane: bool
 ) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
-    versions = _Versions(cpu, lambda *leaves: jax.tree.leaves(elsewhere(*jax.tree.unflatten(structure, leaves))))
-    outputs = _primitive.bind(*leaves, versions=versions, types=tuple(closed.out_avals), lane_by_lane=lane_by_lane)
+    ordinary = lambda *leaves: jax.tree.leaves(elsewhere(*jax.tree.unflatten(structure, leaves)))
+    types = tuple(map(jax.typeof, jax.tree.leaves(shapes)))
+    outputs = _primitive.bind(
+        *leaves, versions=_Versions(cpu, cpu_lane, ordinary), types=types, lane_by_lane=lane_by_lane
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -87,28 +95,6 @@ def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Cl
         inside.reset(token)
 
 
-def _call(closed: ClosedJaxpr, leaves: tuple[Array, ...]) -> list[Array]:
-    """XLA aborts on an input that a kernel does not read, and may find any input needless. So a witness reads all."""
-    jaxpr, inputs = closed.jaxpr, [*closed.consts, *leaves]
-    read = {id(atom) for atom in (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))}
-    used = [index for index, variable in enumerate([*jaxpr.constvars, *jaxpr.invars]) if id(variable) in read]
-
-    @jax.jit
-    def kernel(passed: dict[int, Array]) -> tuple[Array, list[Array]]:
-        empty = {index: jnp.zeros(inputs[index].shape, inputs[index].dtype) for index in used if index not in passed}
-        full, count = list(map((passed | empty).get, range(len(inputs)))), len(closed.consts)
-        witness = sum(array.ravel()[0].astype(jnp.float32) for array in passed.values())
-        return jnp.asarray(witness), jax.core.eval_jaxpr(jaxpr, full[:count], *full[count:])
-
-    # Without the barrier XLA copies a constant input into the kernel, and leaves the input itself unread.
-    witness, outputs = kernel(
-        lax.optimization_barrier({index: inputs[index] for index in used if jnp.size(inputs[index])})
-    )
-    # The attribute goes to the call that made the witness, which must therefore look needed.
-    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier((witness, outputs))[1]
-
-
 def _batch(
     leaves: list[Array], axes: list[int | None], *, versions: _Versions, types: Any, lane_by_lane: bool
 ) -> tuple[Any, list[int]]:
@@ -121,13 +107,12 @@ def _batch(
             None if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)
         ]
         merged = lambda lane: (leaf if part is None else part for leaf, part in zip(leaves, lane, strict=True))
-        return lax.map(lambda lane: versions.cpu(*merged(lane)), mapped)
+        return lax.map(lambda lane: versions.cpu_lane(*merged(lane)), mapped)
 
     lanes = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
     types = tuple(jax.core.ShapedArray((lanes, *each.shape), each.dtype) for each in types)
-    return _primitive.bind(*leaves, versions=_Versions(sequential, vectorised), types=types, lane_by_lane=True), [
-        0
-    ] * len(types)
+    batched = _Versions(sequential, sequential, vectorised)
+    return _primitive.bind(*leaves, versions=batched, types=types, lane_by_lane=True), [0] * len(types)
 
 
 _primitive = Primitive("karush_kernel")

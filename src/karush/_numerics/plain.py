@@ -1,6 +1,7 @@
 """The programs that XLA can compile to one CPU kernel: simple operations on small arrays, and no library calls."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params, prim
 
 # XLA hands a reduction of this many numbers to a library.
 LARGE_ARRAY = 4096
-TYPES = frozenset({"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"})
+TYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64")))
 OPERATIONS = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call digamma div
@@ -34,36 +35,47 @@ def plain(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 def length(jaxpr: Jaxpr) -> int:
     """The number of operations, at any depth."""
-    return sum(sum(map(length, jaxprs_in_params(equation.params))) or 1 for equation in jaxpr.eqns)
+    return sum(map(operations, jaxpr.eqns))
+
+
+def operations(equation: JaxprEqn) -> int:
+    return sum(map(length, jaxprs_in_params(equation.params))) or 1
+
+
+def with_inner(equation: JaxprEqn, change: Callable[[ClosedJaxpr], ClosedJaxpr]) -> JaxprEqn:
+    """The equation with `change` applied to its body, condition or branches."""
+    inner = {
+        key: tuple(map(change, value)) if isinstance(value, tuple) else change(value)
+        for key, value in equation.params.items()
+        if key.endswith("jaxpr") or key == "branches"
+    }
+    return equation.replace(params=equation.params | inner) if inner else equation
+
+
+def traced_for(equation: JaxprEqn, function: Callable[..., Any]) -> ClosedJaxpr:
+    types: list[Any] = [variable.aval for variable in equation.invars]
+    return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types))
+
+
+def as_call(equation: JaxprEqn, replacement: ClosedJaxpr) -> JaxprEqn:
+    return equation.replace(primitive=primitives.closed_call_p, params=dict(call_jaxpr=replacement))
 
 
 def _plain_jaxpr(jaxpr: Jaxpr) -> Jaxpr:
-    variables: list[Any] = [*jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in (*each.invars, *each.outvars))]
-    if jaxpr.effects or not all(
-        str(getattr(v.aval, "dtype", "")) in TYPES and v.aval.size < LARGE_ARRAY for v in variables
-    ):
+    variables: list[Any] = [*jaxpr.constvars, *jaxpr.invars, *(v for each in jaxpr.eqns for v in each.outvars)]
+    types = {variable.aval for variable in variables}
+    if jaxpr.effects or not all(getattr(each, "dtype", None) in TYPES and each.size < LARGE_ARRAY for each in types):
         raise NotPlain
     return jaxpr.replace(eqns=list(map(_plain_equation, jaxpr.eqns)))
 
 
 def _plain_equation(equation: JaxprEqn) -> JaxprEqn:
-    name, settings = equation.primitive.name, equation.params
+    name = equation.primitive.name
     if name in REWRITES:
-        types: list[Any] = [variable.aval for variable in equation.invars]
-        closed = jax.make_jaxpr(partial(REWRITES[name], equation))(
-            *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
-        )
-        return equation.replace(primitive=primitives.closed_call_p, params=dict(call_jaxpr=plain(closed)))
+        return as_call(equation, plain(traced_for(equation, partial(REWRITES[name], equation))))
     if name not in OPERATIONS:
         raise NotPlain
-    inner = {
-        key: _plain_setting(value) for key, value in settings.items() if key.endswith("jaxpr") or key == "branches"
-    }
-    return equation.replace(params=settings | inner) if inner else equation
-
-
-def _plain_setting(value: Any) -> Any:
-    return tuple(map(plain, value)) if isinstance(value, tuple) else plain(value)
+    return with_inner(equation, plain)
 
 
 def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
