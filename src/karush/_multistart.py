@@ -20,7 +20,7 @@ from ._edge.task import Options, Task, prepare
 from ._numerics import kernel
 
 # A CPU is fastest when the lanes' state stays in its cache. An accelerator needs width, and has memory to fill.
-CPU_NUMBERS, CPU_LANES = 2**14, 64
+CPU_NUMBERS, CPU_LANES = 2**14, 32
 ACCELERATOR_NUMBERS, ACCELERATOR_LANES = 2**25, 8192
 # About as many vectors as a method without matrices keeps.
 VECTORS = 30
