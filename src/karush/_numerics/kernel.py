@@ -24,8 +24,7 @@ from .plain import NotPlain, length, plain
 TESTED = jaxlib.__version__ == "0.10.2"
 # Operations in one kernel. The time to compile one function grows faster than its length.
 LONGEST = 4000
-# LLVM compiles a kernel on one core, so a long one is cut up. That saves a third of the time, and costs each
-# call about a microsecond.
+# LLVM compiles a kernel on one core, so a long one is cut up. More pieces compile sooner but run slower.
 PIECES = 3
 
 # True while a kernel is being traced: loops are then cheap, and library calls are out of reach.

@@ -47,6 +47,7 @@ def _packed(loop: JaxprEqn) -> JaxprEqn:
     settings = loop.params
     types: list[Any] = [variable.aval for variable in loop.outvars]
     groups = {each.dtype: [i for i, other in enumerate(types) if other.dtype == each.dtype] for each in types}.values()
+    # Not a kernel: `tidy` inlines this call, so the loop's operations need not be traced again.
     call = lambda piece, *inputs: _primitive.bind(*inputs, piece=piece, count=len(piece.out_avals))
 
     def pack(state: Sequence[Array]) -> list[Array]:
