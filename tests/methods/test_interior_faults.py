@@ -101,3 +101,15 @@ def test_limits_on_squares_that_are_flat_at_the_start():
     )
     assert result.success and result.iterations <= 20
     assert_allclose(result.x["power"], [2.6, 1.4], atol=1e-7)
+
+
+def test_a_barrier_that_pushes_the_objective_uphill_does_not_rise():
+    """The barrier stretches a rising curve, and a robust loss hardly resists. The fit must find the stairs."""
+    size = 20_000
+    noise = np.random.default_rng(0).standard_t(3, size) / 2
+    data = np.floor(4 * np.linspace(0, 1, size)) + noise
+    limits = lambda x: jnp.concatenate([jnp.diff(x), 1e-3 - jnp.diff(x, 2), 1e-3 + jnp.diff(x, 2)])
+    loss = lambda x: jnp.sqrt(1 + (x - data) ** 2).sum()
+    result = karush.minimize(loss, np.zeros(size), ineq=limits, max_iterations=100)
+    assert result.success
+    assert np.abs(result.x - (data - noise)).mean() < 0.05

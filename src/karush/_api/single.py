@@ -16,7 +16,6 @@ from .._methods import choice
 from .._problem.outline import FormulaNeeded, Outline, outline_of
 from .._results.messages import cause
 from .._results.result import Result
-from .._tracing.copies import is_staging
 from .._tracing.functions import replicated
 from .._tracing.layout import is_traced
 from .._verdict.obstacles import Cause
@@ -54,14 +53,9 @@ def solve_compiled(task: Task) -> Result:
 
 def _as_values(task: Task) -> Task | None:
     """The task without its tangents, or None unless Python can see the values of its solve on one device."""
-    if is_staging() or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    if is_traced(*jax.tree.leaves(task)):
+    if is_traced(*jax.tree.leaves(task)) and not meshes.is_staging():
         task = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, task)
-    arrays = [leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array)]
-    if is_traced(*arrays) or any(len(array.sharding.device_set) > 1 for array in arrays):
-        return None
-    return task if meshes.explicit_mesh(arrays) is None else None
+    return task if meshes.is_eager(task) else None
 
 
 def _solve_in_passes(key: Hashable | None, task: Task, fixed: Task) -> Result:

@@ -16,9 +16,7 @@ def confirmed(problem: Problem, settings: Settings, solution: Solution) -> Solut
     problem = lax.stop_gradient(problem)
     if problem.structure is not None:
         return _checked(problem, settings, solution)
-    # A function that runs on the host is not rewritten, and may count its calls or give a new value at each.
-    calls_host = any(function.calls_host for function in (problem.objective, *problem.functions))
-    if calls_host or (is_small(problem) and not may_be_one_kernel(problem, settings)):
+    if problem.calls_host or (is_small(problem) and not may_be_one_kernel(problem, settings)):
         return solution
     # Only a CPU's program is rewritten.
     return platforms.choose(lambda: _checked(problem, settings, solution), lambda: solution)

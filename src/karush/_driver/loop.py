@@ -144,7 +144,10 @@ def resume(problem: Problem, settings: Settings, run: Run) -> Solution:
 def _with_shortcuts(loop: Callable[..., Solution], problem: Problem, *arguments: Any) -> Solution:
     """On a CPU the loop is rewritten for speed, the user's functions included. `confirmation` checks its ending."""
     if is_small(problem):
-        rewritten = partial(kernel.as_one, loop, lane_by_lane=True)
+        rewritten: Callable[..., Solution] = partial(kernel.as_one, loop, lane_by_lane=True)
+    elif problem.calls_host and problem.structure is None:
+        # The host may count its calls, or give a new value at each. So nothing is rewritten that would need a check.
+        rewritten = loop
     else:
         rewritten = partial(large_arrays.call, loop)
     # Under `vmap` a CPU takes one solve after another, so that each pays only for its own passes and branches.

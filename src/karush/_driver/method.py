@@ -59,7 +59,8 @@ class Report(NamedTuple):
     stuck: Array  # no further proposal can help; the loop restarts the method or ends the run
     direction: Array  # (n,) the model's step from the iterate
     decrement: Array  # g' inv(B) g within the active constraints: twice the fall that the model predicts
-    unsettled: Array | bool = False  # do not stop here even if stationary, as at a saddle
+    unsettled: Array | bool = False  # do not stop here even if stationary: the method's next step will gain more
+    at_saddle: Array | bool = False  # its Hessian shows one that its steps cannot leave, so the loop restarts it
     settled: Array | bool = False  # without gradients: the method's own evidence of a minimum
     # With exact second derivatives: the Newton step, on a reduced Hessian that is positive definite without
     # modification, predicts a gain within rounding. The loop relies on it where it cannot measure that itself.

@@ -7,7 +7,8 @@ from jax import Array
 
 from .._problem.problem import Point, Problem
 from .._verdict.kkt import Check
-from .._verdict.tolerances import NOISE, negligible_step
+from .._verdict.scales import objective_rounding
+from .._verdict.tolerances import negligible_step
 from .._xla.dense import dot
 from .method import Context, Traits
 
@@ -54,7 +55,7 @@ def after_pass(
     if traits.uses_gradient:
         # The noise in f may be many roundings. The trapezoid rule on the gradients does not share it.
         change = jnp.minimum(change, jnp.abs(dot(before.gradient + after.gradient, after.x - before.x)) / 2)
-    f_changed = change > NOISE * problem.eps * jnp.abs(after.value)
+    f_changed = change > objective_rounding(after, problem.eps)
     x_changed = context.scales.distance > negligible_step(problem.eps)
     progressed = context.fresh | (f_changed & x_changed) | (error < NEW_LOW * progress.lowest_error)
     return Progress(
@@ -65,7 +66,7 @@ def after_pass(
 
 def real_gain(problem: Problem, point: Point) -> Array:
     """The least fall in f that is plainly no rounding error."""
-    return REAL_GAIN * NOISE * problem.eps * jnp.abs(point.value)
+    return REAL_GAIN * objective_rounding(point, problem.eps)
 
 
 def after_stall(problem: Problem, stalls: Stalls, point: Point, check: Check, feasible: Array) -> Stalls:

@@ -7,10 +7,11 @@ A run is a success on one of two kinds of evidence, both measured at the point i
 2. The method has stalled at a feasible point, and an examination (`examination.py`) finds that a Newton step would
    gain no more than rounding. A method that is not examined may report that of its own exact Newton step.
 
-Any other stall restarts the method: from a lower point if the examination found one, or else from close by. When
-restarts stop gaining, the run is `INFEASIBLE` if no small move lowers the violations, and otherwise `STALLED`.
+Any other stall restarts the method: from a lower point if the examination found one, or else from close by. That is
+also how a saddle is left, whether a probe or the method's own Hessian has shown it. When restarts stop gaining, the run
+is `INFEASIBLE` if no small move lowers the violations, and otherwise `STALLED`.
 
-A method has *stalled* if it says that it is stuck, or if several accepted steps change nothing (`progress.py`).
+A method has *stalled* if it says so, or if several accepted steps change nothing (`progress.py`).
 A *probe* is a trial point that the examination has asked for. It takes a pass, while the method waits.
 """
 
@@ -38,8 +39,9 @@ MOST_FRUITLESS = 2
 MOST_RESTARTS = 200
 # A run is pressed against points with no finite derivative once this many short trials have met them.
 MOST_UNDEFINED = 100
-# An infeasible run restarts this share of each variable's size away, in case it sits on a ridge of the violation.
-INFEASIBLE_MOVE = 0.03
+# A run restarts this share of each variable's size away from a saddle. So does an infeasible one, which may sit on a
+# saddle of the violation.
+SADDLE_MOVE = 0.03
 # A step is short below this share of the variables' sizes. It will not leave a minimum of the violation.
 SHORT_DISTANCE = 1e-3
 
@@ -142,15 +144,15 @@ def _standing(problem: Problem, traits: Traits, record: Record, latest: Pass) ->
     report = latest.report
     scales = latest.context.scales
     if traits.uses_gradient:
-        converged = (latest.check.error <= 1) & ~jnp.asarray(report.unsettled)
+        converged = (latest.check.error <= 1) & ~jnp.asarray(report.unsettled | report.at_saddle)
     else:
         # Without a gradient the scale is only the first value. After so long a fall, rounding can pass for a minimum.
         fall = record.first_value - point.value
-        converged = report.settled & (fall * half_precision(problem.eps) <= jnp.maximum(scales.objective, 1))
+        converged = report.settled & (fall * half_precision(problem.eps) <= scales.floored_objective)
 
     # A dense model may need a step for each variable before its residual falls again.
     patience = traits.patience + (problem.size if traits.dense and traits.uses_gradient else 0)
-    stalled = report.stuck | (record.progress.idle_steps >= patience)
+    stalled = report.stuck | report.at_saddle | (record.progress.idle_steps >= patience)
     if not problem.rows:
         return _Standing(converged, stalled, feasible=jnp.bool_(True), least_violating=jnp.bool_(False))
     feasible = kkt.nearly_feasible(latest.check)
@@ -230,8 +232,9 @@ def _end_or_restart(
         (standing.least_violating & (stalls.fruitless > 1), Status.INFEASIBLE),
         (stalls.fruitless > MOST_FRUITLESS, Status.STALLED),
     )
-    # A feasible run restarts just beyond rounding, so that it does not repeat its last steps.
-    share = jnp.where(standing.feasible, 0 if traits.feasible_trials else half_precision(problem.eps), INFEASIBLE_MOVE)
+    # Any other run restarts just beyond rounding, so that it does not repeat its last steps.
+    least = 0 if traits.feasible_trials else half_precision(problem.eps)
+    share = jnp.where(latest.report.at_saddle | ~standing.feasible, SADDLE_MOVE, least)
     # The direction is reversed at every other attempt, in case a bound is in its way.
     share = jnp.where(stalls.fruitless % 2 == 1, share, -share)
     x = latest.state.point.x

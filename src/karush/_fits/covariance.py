@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg import null_space
 from .._linalg.singular import decompose, triangle
 from .._problem.autodiff import value_and_jacobian
 from .._problem.problem import Problem
@@ -151,16 +152,14 @@ def _tangent_space(normals: Array, is_immobile: Array, information: Array, eps: 
     # A parameter that only the constraints mention takes its units from them.
     borrowed = largest(normals * _reciprocal(largest(normals * _reciprocal(information), axis=1))[:, None], axis=0)
     units = 1 / jnp.where(information > 0, information, jnp.where(borrowed > 0, borrowed, 1))
-    row_units = _reciprocal(_lengths(normals * units, axis=1))
-    scaled = normals * units * row_units[:, None]
-    values, vectors = decompose(triangle(jnp.concatenate([scaled, jnp.diag(is_immobile).astype(scaled.dtype)])))
-    is_normal = values > _rounding(values, eps)
-    moves = jnp.where(is_normal, 0, vectors)
+    found = null_space.split(normals * units, (normals != 0).any(axis=1), ~is_immobile, near_rounding(eps))
+    moves = found.null_rows.T
     # The allowed moves are orthonormal, so a row of them this short is rounding error.
-    is_pinned = is_immobile | (_lengths(moves, axis=1) <= 4 * size * jnp.finfo(scaled.dtype).eps)
-    inverse = jnp.where(is_normal & ~is_immobile[:, None], vectors * _reciprocal(values), 0)
+    is_pinned = _lengths(moves, axis=1) <= 4 * size * jnp.finfo(moves.dtype).eps
     moves = jnp.where(is_pinned[:, None], 0, moves)
-    return units[:, None] * moves, dot(scaled, inverse).T * row_units, units[:, None] * inverse
+    is_owner = found.owners[:, None] == jnp.arange(len(normals))
+    pushforward = jnp.where(found.owners >= 0, found.rows.T, 0)
+    return units[:, None] * moves, is_owner / found.rates[:, None], units[:, None] * pushforward
 
 
 def _whiten_jacobian(jacobian: Array, moves: Array, eps: float) -> Basis:

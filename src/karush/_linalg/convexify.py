@@ -35,8 +35,8 @@ class _Attempt(NamedTuple):
 def convexify(hessian: Array, normals: Array, least: Array, uniform: bool = False) -> tuple[Array, Array]:
     """The factor of the first B that has no pivot below `least`, and its weight.
 
-    Rows of `normals` have unit length or are zero. With `uniform`, the ridge is the multiple of the identity that
-    Schnabel and Eskow's factorisation finds.
+    Rows of `normals` have unit length or are zero, or they form a projection. With `uniform`, the ridge is the multiple
+    of the identity that Schnabel and Eskow's factorisation finds.
     """
     magnitude = largest(hessian) + least
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)

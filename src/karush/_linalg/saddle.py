@@ -12,7 +12,6 @@ from functools import partial
 from typing import NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -165,17 +164,3 @@ def _balance(matrix: Array, sizes: Array) -> Array:
     columns = sizes * jnp.sqrt(reciprocal(largest(matrix[:count, :count] * sizes * sizes[:, None])))
     scale = jnp.concatenate([columns, reciprocal(largest(matrix[count:, :count] * columns, axis=1))])
     return lax.fori_loop(0, BALANCING_ROUNDS, one_round, scale)
-
-
-def solve_definite(product: Callable[[Array], Array], side: Array) -> Array:
-    """Conjugate gradients on a symmetric operator. NaN, not a wrong answer, if they do not converge."""
-    eps = jnp.finfo(side.dtype).eps
-
-    def invert(product: Callable[[Array], Array], side: Array) -> Array:
-        magnitude = largest(side)
-        unit = side / jnp.where(magnitude > 0, magnitude, 1)
-        solution = jax.scipy.sparse.linalg.cg(product, unit, tol=eps**0.75, maxiter=min(20 * side.size, 100_000))[0]
-        has_converged = largest(product(solution) - unit) <= eps ** (1 / 3)
-        return jnp.where(magnitude > 0, jnp.where(has_converged, magnitude * solution, jnp.nan), 0)
-
-    return lax.custom_linear_solve(product, side, invert, symmetric=True)

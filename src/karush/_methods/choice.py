@@ -182,8 +182,7 @@ def _prefers_interior_point(problem: Problem, is_quadratic: bool) -> bool:
 
 def _is_structured(problem: Problem, smallest: int) -> bool:
     """Whether the interior-point method is the faster. Functions that run on the host show no structure."""
-    functions = (problem.objective, *problem.functions)
-    if problem.size < smallest or problem.mode == "forward" or any(each.calls_host for each in functions):
+    if problem.size < smallest or problem.mode == "forward" or problem.calls_host:
         return False
     if not support.reads_jaxprs():
         return False

@@ -11,9 +11,9 @@ from jax import Array
 
 from .._linalg.range_space import DEFINITE_ROUNDINGS
 from .._problem.problem import Function, Problem
-from .._tracing.copies import is_staging
 from .._tracing.functions import TracedFunction
 from .._xla import degree, folding
+from .._xla.meshes import is_staging
 
 
 def is_quadratic_program(problem: Problem) -> bool:

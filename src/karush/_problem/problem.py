@@ -126,6 +126,10 @@ class Problem:
         """The mode that every function allows."""
         return next((f.mode for f in (self.objective, *self.functions) if f.mode != "both"), "both")
 
+    @property
+    def calls_host(self) -> bool:
+        return any(function.calls_host for function in (self.objective, *self.functions))
+
     def for_solve(self, index: Array) -> "Problem":
         """One problem of a batch."""
         function = lambda each: None if each is None else each.for_solve(index)

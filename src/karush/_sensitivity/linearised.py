@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._driver.loop import Estimate
-from .._linalg import range_space, saddle
+from .._linalg import krylov, range_space, saddle
 from .._linalg.krylov import Linear
 from .._problem import newton
 from .._problem.autodiff import linearise
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem
-from .._verdict.tolerances import half_precision, negligible_step
-from .._xla.dense import dot, finite_or_zero, sums_before
+from .._verdict.tolerances import half_precision, near_rounding, negligible_step
+from .._xla.dense import dot, finite_or_zero, largest, sums_before
 
 # With bounds alone and more variables than this, no matrix is formed.
 LARGEST_FORMED_HESSIAN = 500
@@ -84,6 +84,7 @@ def _active(problem: Problem, answer: Estimate, jacobian: Jacobian) -> Array:
 
 
 def _matrix_free(problem: Problem, answer: Estimate, stationarity: Array, bounds: Array) -> Change:
+    eps = float(jnp.finfo(problem.dtype).eps)
     is_on_bound = _on_bounds(problem, answer)
     curvature = problem.hessian_product(answer.x, answer.multipliers, 1, answer.sizes)
 
@@ -91,7 +92,16 @@ def _matrix_free(problem: Problem, answer: Estimate, stationarity: Array, bounds
         """H among the free variables, and the identity for the others."""
         return jnp.where(is_on_bound, vector, curvature(jnp.where(is_on_bound, 0, vector)))
 
-    change = bounds + saddle.solve_definite(reduced, jnp.where(is_on_bound, 0, -stationarity - curvature(bounds)))
+    def solve(times: Linear, side: Array) -> Array:
+        """NaN, not a wrong answer, if conjugate gradients do not converge. Scaling keeps their squares in range."""
+        magnitude = largest(side)
+        side /= jnp.where(magnitude > 0, magnitude, 1)
+        found = krylov.projected_cg(times, lambda v: v, side, side.size, near_rounding(eps), most_products(problem))
+        has_converged = largest(times(found.solution) - side) <= eps ** (1 / 3)
+        return jnp.where(magnitude > 0, jnp.where(has_converged, magnitude * found.solution, jnp.nan), 0)
+
+    side = jnp.where(is_on_bound, 0, -stationarity - curvature(bounds))
+    change = bounds + lax.custom_linear_solve(reduced, side, solve, symmetric=True)
     return Change(change, jnp.zeros_like(answer.multipliers), stationarity + curvature(change))
 
 

@@ -5,12 +5,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .._xla.meshes import is_staging
+
 Tree = TypeVar("Tree")
-
-
-def is_staging() -> bool:
-    """Whether operations are being recorded into a program, as under `jit`, and not run."""
-    return isinstance(jax.device_put(0), jax.core.Tracer)
 
 
 def with_own_arrays(tree: Tree) -> Tree:

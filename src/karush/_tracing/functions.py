@@ -64,7 +64,7 @@ class Program:
 
     @property
     def calls_python(self) -> bool:
-        return bool(self.jaxpr.effects) or any("callback" in name for name in self.primitives)
+        return bool(self.jaxpr.effects) or jaxprs.calls_back(self.primitives)
 
     @cached_property
     def narrowest_eps(self) -> float:
@@ -98,7 +98,8 @@ class TracedFunction:
 
     @property
     def calls_host(self) -> bool:
-        return any("callback" in name or "ffi" in name for name in self.program.primitives)
+        primitives = self.program.primitives
+        return jaxprs.calls_back(primitives) or any("ffi" in name for name in primitives)
 
     @property
     def narrowest_eps(self) -> float:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg import null_space
 from .._problem.problem import Problem
 from .._xla.dense import dot, entry, largest
 from .doubts import Candidate
@@ -76,14 +77,18 @@ class Basis(NamedTuple):
         if problem.bounded:
             roles = jnp.where(_stays_on_bound(candidate), Role.ONE_SIDED.value, roles)
             roles = jnp.where(problem.lower == problem.upper, Role.CLOSED.value, roles)
+        units = candidate.inward * candidate.sizes
+        # The equalities go first, so that a one-sided row keeps them.
+        kinds = jnp.where(candidate.multipliers > 0, Role.ONE_SIDED.value, Role.FREE.value)
+        kinds = jnp.where(problem.is_equality, Role.CLOSED.value, kinds).astype(jnp.int32)
+        normals = candidate.point.jacobian.matrix * units
+        found = null_space.split(normals, kinds, roles == Role.FREE.value, RESOLUTION * problem.eps)
         basis = self._replace(
-            rows=jnp.where(jnp.eye(problem.size, dtype=bool), candidate.inward * candidate.sizes, 0),
-            roles=roles,
-            curvatures=jnp.full_like(candidate.sizes, jnp.inf),
-            reactions=jnp.zeros_like(candidate.sizes),
+            rows=found.rows * units,
+            roles=jnp.maximum(roles, found.of_owners(kinds)),
+            curvatures=jnp.full_like(units, jnp.inf),
+            reactions=found.of_owners(candidate.multipliers) * found.rates,
         )
-        if problem.rows:
-            basis = _within_active(problem, candidate, basis)
         # A product of variables is flat along each axis at zero, so each direction gets a part of all the others.
         is_mixed = (basis.roles == Role.FREE.value) & candidate.stationary
         common = dot(jnp.where(is_mixed, abs(scatter(problem)) / 2, 0), basis.rows)
@@ -118,40 +123,6 @@ class Basis(NamedTuple):
             roles=jnp.where(is_chosen, Role.CLOSED.value, self.roles),
             curvatures=jnp.where(is_chosen, curvature, self.curvatures),
         )
-
-
-class _Elimination(NamedTuple):
-    basis: Basis
-    waiting: Array  # (m,) the role that each constraint will give to a row; FREE if it is inactive or done
-
-
-def _within_active(problem: Problem, candidate: Candidate, basis: Basis) -> Basis:
-    """Gaussian elimination on the active rows of the Jacobian, the equalities first."""
-
-    def eliminate(state: _Elimination) -> _Elimination:
-        basis = state.basis
-        constraint = lax.argmax(state.waiting, 0, jnp.int32)
-        terms = basis.rows * entry(candidate.point.jacobian.matrix, constraint)
-        rates, magnitudes = jnp.stack([terms, jnp.abs(terms)]).sum(2)
-        rates = jnp.where(jnp.abs(rates) > RESOLUTION * problem.eps * magnitudes, rates, 0)
-        pivots = jnp.where(basis.roles == Role.FREE.value, jnp.abs(rates), 0)
-        place = lax.argmax(pivots, 0, jnp.int32)
-        # A constraint that depends on those before it has no pivot, and changes nothing.
-        is_pivot = (jnp.arange(problem.size) == place) & (pivots > 0)
-        rate = jnp.where(entry(pivots, place) > 0, entry(rates, place), jnp.inf)
-        # The pivot's own row turns to point into the feasible side.
-        shares = jnp.where(is_pivot, 1 - jnp.sign(rate), rates / rate)
-        basis = basis._replace(
-            rows=basis.rows - shares[:, None] * entry(basis.rows, place),
-            roles=jnp.where(is_pivot, entry(state.waiting, constraint), basis.roles),
-            reactions=jnp.where(is_pivot, entry(candidate.multipliers, constraint) * jnp.abs(rate), basis.reactions),
-        )
-        return _Elimination(basis, jnp.where(jnp.arange(problem.rows) == constraint, Role.FREE.value, state.waiting))
-
-    waiting = jnp.where(candidate.multipliers > 0, Role.ONE_SIDED.value, Role.FREE.value)
-    waiting = jnp.where(problem.is_equality, Role.CLOSED.value, waiting).astype(jnp.int32)
-    goes_on = lambda state: (state.waiting != Role.FREE.value).any()
-    return lax.while_loop(goes_on, eliminate, _Elimination(basis, waiting)).basis
 
 
 class Krylov(NamedTuple):

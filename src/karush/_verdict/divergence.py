@@ -25,6 +25,6 @@ def has_run_away(
     # Unless f is huge too, the run may be on the way to a distant minimum, so it gets longer to arrive.
     is_far = (growth > far) & ((fall > far) | has_stalled | (growth > far * far**0.5))
     # A deep minimum may lie ahead, so the run goes on until it stalls, or until the square of f would overflow.
-    is_deep = fall > far * jnp.maximum(scales.objective, 1)
+    is_deep = fall > far * scales.floored_objective
     overflows = -point.value > float(jnp.finfo(problem.dtype).max) ** 0.5
     return (is_far & (point.value < first_value)) | (is_deep & (has_stalled | overflows))

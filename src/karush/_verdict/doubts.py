@@ -15,8 +15,8 @@ from jax import Array
 from .._problem.problem import Point, Problem
 from .._xla.dense import dot
 from .kkt import Check
-from .scales import Scales
-from .tolerances import NOISE, RESOLUTION
+from .scales import Scales, objective_rounding
+from .tolerances import RESOLUTION
 
 # A multiplier is weak, and a residual is small, up to this many times the residual that the tolerance allows.
 WEAK = 100
@@ -59,7 +59,7 @@ def survey(problem: Problem, point: Point, check: Check, scales: Scales, tol: Ar
         suspect = jnp.where(on_bound, jnp.abs(check.bound_multipliers) <= WEAK * check.allowed, suspect)
 
     multipliers = check.multipliers
-    rounding = NOISE * problem.eps * jnp.abs(point.value)
+    rounding = objective_rounding(point, problem.eps)
     if not problem.is_equality.all():
         is_small = point.jacobian.largest_in_rows(1 / check.allowed) * multipliers <= WEAK
         is_active = point.constraints <= jnp.maximum(check.margins, RESOLUTION * check.rounding)

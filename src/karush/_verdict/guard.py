@@ -36,7 +36,7 @@ def leeway(problem: Problem, point: Point, check: Check, scales: Scales) -> Arra
     magnitudes = point.jacobian.map(jnp.abs)
     # The scale of f was measured at the start, which may be far off. So beyond 1 it counts for much less.
     share = HALF_PRECISIONS * half_precision(problem.eps)
-    start = share * jnp.minimum(scales.objective, 1) + near_rounding(problem.eps) * scales.objective
+    start = share * scales.capped_objective + near_rounding(problem.eps) * scales.objective
     slopes = jnp.abs(point.gradient) + scales.stiffness + magnitudes.transposed_times(jnp.abs(check.multipliers))
     return stacked(
         value=start + share * (jnp.abs(point.value) + dot(slopes, sizes)),

@@ -65,7 +65,7 @@ def check(problem: Problem, point: Point, multipliers: Array, scales: Scales, to
     if problem.bounded:
         # A bound is active if -residual points at it, and moving onto it would change neither x nor f by `tol`.
         gaps = jnp.where(residual > 0, point.x - problem.lower, problem.upper - point.x)
-        nothing_to_gain = (gaps <= tol * sizes) & (gaps * jnp.abs(residual) <= tol * jnp.minimum(1, scales.objective))
+        nothing_to_gain = (gaps <= tol * sizes) & (gaps * jnp.abs(residual) <= tol * scales.capped_objective)
         at_bound = nothing_to_gain | (gaps <= 2 * problem.eps * jnp.abs(point.x))
 
     # The second term is for a variable with no curvature: its slope must be a tiny share of that at the start.

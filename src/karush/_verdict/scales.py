@@ -5,6 +5,9 @@ scale of f         max_j |df/dx_j| size_j at the start, and likewise for each co
 stiffness_j        |change of dL/dx_j| / (step as a share of the sizes), over recent short steps
 
 So the stiffness is about |H_jj| size_j: a curvature, in the units of a slope.
+
+The start may be far off, or flat. So a tolerance takes the scale of f as at most 1, and a test for a huge change takes
+it as at least 1. Either way, a poor start only makes the test stricter.
 """
 
 from dataclasses import dataclass
@@ -42,6 +45,14 @@ class Scales(NamedTuple):
 
     def sizes(self, x: Array) -> Array:
         return jnp.maximum(jnp.abs(x), self.typical)
+
+    @property
+    def capped_objective(self) -> Array:
+        return jnp.minimum(self.objective, 1)
+
+    @property
+    def floored_objective(self) -> Array:
+        return jnp.maximum(self.objective, 1)
 
 
 def blank_scales(problem: Problem) -> Scales:
@@ -98,7 +109,7 @@ def learn_stiffness(scales: Scales, point: Point, trial: Point, multipliers: Arr
     change = jnp.abs(trial.gradient - point.gradient - jacobian_change.transposed_times(multipliers))
     # A variable may have shrunk far below its typical size. Then a step that looks short changes f a great deal, so it
     # counts as the smaller of step / |x| and sqrt(change in f by the curvature / size of f).
-    effect = jnp.sqrt(change * step / (jnp.abs(point.value) + jnp.maximum(scales.objective, 1)))
+    effect = jnp.sqrt(change * step / (jnp.abs(point.value) + scales.floored_objective))
     shares = jnp.maximum(
         step / scales.sizes(point.x), jnp.where(effect * jnp.abs(point.x) < step, effect, step / jnp.abs(point.x))
     )
@@ -112,6 +123,11 @@ def learn_stiffness(scales: Scales, point: Point, trial: Point, multipliers: Arr
     kept = scales.stiffness * jnp.where(has_left, jnp.where(scales.distance <= LOCAL, STIFFNESS_KEPT, 0), 1)
     is_new_high = (distance <= LOCAL) & (reading > kept) & (reading < jnp.inf)
     return scales._replace(stiffness=jnp.where(is_new_high, reading, kept), distance=distance)
+
+
+def objective_rounding(point: Point, eps: float) -> Array:
+    """The rounding error of f, as far as its value tells."""
+    return NOISE * eps * jnp.abs(point.value)
 
 
 def constraint_rounding(point: Point, eps: float | None = None) -> Array:

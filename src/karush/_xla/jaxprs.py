@@ -188,6 +188,11 @@ def primitives(jaxpr: Jaxpr) -> frozenset[str]:
     return frozenset(names)
 
 
+def calls_back(names: frozenset[str]) -> bool:
+    """Whether one of these primitives calls Python."""
+    return any("callback" in name for name in names)
+
+
 def with_numbers_as_inputs(jaxpr: Jaxpr) -> Jaxpr:
     """An open jaxpr with one more input in place of each of its own floating-point literals, in their order."""
     inputs: list[Var] = []

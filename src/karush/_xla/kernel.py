@@ -112,7 +112,7 @@ class _Alternatives:
 
     @cached_property
     def is_looped(self) -> bool:
-        return not any("callback" in name for name in jaxprs.primitives(self.jaxpr))
+        return not jaxprs.calls_back(jaxprs.primitives(self.jaxpr))
 
     def lower(self, context: Any, *inputs: Any, has_kernels: bool) -> Any:
         from jax.interpreters import mlir

@@ -9,13 +9,26 @@ from jax import lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded into a program, as under `jit`, and not run."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
+def is_eager(operands: Any) -> bool:
+    """Whether a program on these operands would run at once, on one device, so that Python can see its values."""
+    if is_staging() or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.Array)]
+    if any(isinstance(array, jax.core.Tracer) or len(array.sharding.device_set) > 1 for array in arrays):
+        return False
+    return explicit_mesh(arrays) is None
+
+
 def is_eager_on_cpu(operands: Any) -> bool:
-    """Whether a program on these operands would run at once, on the default device, and that device is a CPU."""
-    if not jax.sharding.get_abstract_mesh().empty:
+    """The same, where that device is the default one, and a CPU."""
+    if not is_eager(operands):
         return False
     arrays = [leaf for leaf in (jax.device_put(0), *jax.tree.leaves(operands)) if isinstance(leaf, jax.Array)]
-    if any(isinstance(array, jax.core.Tracer) for array in arrays):
-        return False
     devices: set[Any] = {device for array in arrays for device in array.sharding.device_set}
     return len(devices) == 1 and devices.pop().platform == "cpu"
 

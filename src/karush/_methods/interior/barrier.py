@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._problem.problem import Point
-from ..._xla.dense import largest, select
+from ..._xla.dense import dot, largest, select
 from . import filter, measures
 from .gaps import Layout
 from .memory import Memory, Phase
@@ -89,7 +89,11 @@ def after_step(
     )
     memory = select(last.is_on, memory, lowered)._replace(adaptation=adaptation)
     memory = select(last.is_on & ~is_on, stop_adapting(layout, memory), memory)
-    return _unblocked(layout, _follow_slope(layout, memory, point, sizes))
+    # The step was downhill for the barrier problem, and has ended uphill for f. So μ is large enough. If it rose now,
+    # it would push x further out, where the slopes and the steps are longer still, and so rise without end.
+    is_pushed = (memory.search.slope < 0) & (dot(point.gradient, memory.search.step.x) > 0)
+    may_rise = ~is_pushed & ~memory.is_restoring
+    return _unblocked(layout, _follow_slope(layout, memory, point, sizes, may_rise), may_rise)
 
 
 def stop_adapting(layout: Layout, memory: Memory) -> Memory:
@@ -129,7 +133,7 @@ def _lowered(layout: Layout, memory: Memory, error: Array, tol: Array) -> Memory
     )
 
 
-def _unblocked(layout: Layout, memory: Memory) -> Memory:
+def _unblocked(layout: Layout, memory: Memory, may_rise: Array) -> Memory:
     """After a short step, raises μ and the smallest duals, which pushes the iterate away from its bounds.
 
     A poor start gives a μ that is far too small for the distance to go. Then each step stops at the next bound.
@@ -137,7 +141,7 @@ def _unblocked(layout: Layout, memory: Memory) -> Memory:
     """
     iterate = memory.iterate
     # The ceiling is infinite until the first barrier problem has been solved.
-    is_early = (memory.adaptation.ceiling == jnp.inf) & (memory.guess.steps == 0) & ~memory.is_restoring
+    is_early = (memory.adaptation.ceiling == jnp.inf) & (memory.guess.steps == 0) & may_rise
     is_blocked = (memory.search.length < BLOCKED) & is_early & ~memory.is_convex
     # Where the Hessian needs a shift, larger duals can add to its negative curvature, and so to the next shift.
     # Then only the adaptive mode's floor rises, and by less.
@@ -157,12 +161,12 @@ def _unblocked(layout: Layout, memory: Memory) -> Memory:
     return memory._replace(iterate=select(recentres, measures.with_duals(layout, memory, iterate, duals), iterate))
 
 
-def _follow_slope(layout: Layout, memory: Memory, point: Point, sizes: Array) -> Memory:
+def _follow_slope(layout: Layout, memory: Memory, point: Point, sizes: Array, may_rise: Array) -> Memory:
     """A start where f is nearly flat gives too small a unit. It rises when the slope does, and a fixed μ with it."""
     adaptation = memory.adaptation
     is_adaptive = adaptation.is_on
     ratio = jnp.where(layout.free, jnp.abs(point.gradient) * sizes, 0).mean() / memory.unit
-    rises = (ratio > STEEPER) & (is_adaptive | (memory.barrier >= EARLY * memory.unit)) & ~memory.is_restoring
+    rises = (ratio > STEEPER) & (is_adaptive | (memory.barrier >= EARLY * memory.unit)) & may_rise
     factor = jnp.where(rises, ratio, 1)
     return memory._replace(
         unit=factor * memory.unit,

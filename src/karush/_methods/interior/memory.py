@@ -21,7 +21,8 @@ class Phase(IntEnum):
     START = 1  # not at all: it is the start, moved inside the bounds
     GUESS = 2  # by its error: it is a full Newton step on a guess of the active set
     RESTORE = 3  # by the squares of its residuals, after a failed search (section 3.3)
-    JUMP = 4  # as a new start: away from a saddle, or at Mehrotra's starting point
+    JUMP = 4  # as a new start: it is Mehrotra's starting point
+    SADDLE = 5  # likewise: the loop restarts the method away from a saddle
 
 
 class Search(NamedTuple):

@@ -153,9 +153,10 @@ def _choose_problem(
     problem = layout.problem
     accepted = outcome.accepted
     is_infeasible = outcome.violation > half_precision(problem.eps) * problem.rows
-    is_restart = context.fresh & (context.restarts > 0)
+    resumes = context.fresh & (memory.phase != Phase.SADDLE)
+    is_restart = resumes & (context.restarts > 0)
     # A warm start keeps its multipliers: those that the user gave, or those of a run that stalled while feasible.
-    is_warm = jnp.where(is_restart, ~is_infeasible, context.fresh & (state.multipliers != 0).any())
+    is_warm = jnp.where(is_restart, ~is_infeasible, resumes & (state.multipliers != 0).any())
     is_restored = accepted & restoration.is_done(memory, outcome.violation)
     wants_restoration = outcome.failed | (accepted & restoration.is_due(memory, outcome.violation))
     sizes = context.scales.sizes(point.x)
@@ -230,7 +231,7 @@ def _first(cases: Cases[Tree]) -> Tree:
 def _report(layout: Layout, memory: Memory, point: Point, context: Context, moved: Array) -> Report:
     tol = context.tol
     is_least_barrier = (memory.barrier <= barrier.least_barrier(memory, tol)) | ~layout.exists.any()
-    size = jnp.maximum(jnp.abs(point.value), jnp.minimum(context.scales.objective, 1))
+    size = jnp.maximum(jnp.abs(point.value), context.scales.capped_objective)
     # f may exceed its least value by Σ g z. Each term can pass the verdict while their sum does not.
     has_duality_gap = (dot(memory.iterate.gaps, memory.iterate.duals) > tol * size) & ~is_least_barrier
     has_gone_flat = is_least_barrier & (memory.flat_steps >= MOST_FLAT_STEPS)
@@ -242,5 +243,6 @@ def _report(layout: Layout, memory: Memory, point: Point, context: Context, move
         direction=memory.search.step.x,
         decrement=jnp.abs(memory.search.slope),
         unsettled=has_duality_gap | (memory.phase == Phase.START) | (memory.phase == Phase.JUMP),
+        at_saddle=memory.phase == Phase.SADDLE,
         exhausted=has_gone_flat & is_slope_small & memory.is_exact & ~memory.is_restoring,
     )

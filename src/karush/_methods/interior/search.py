@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from ..._driver.method import Context
 from ..._problem.problem import Point
-from ..._verdict.directions import scatter
 from ..._verdict.scales import constraint_rounding
 from ..._verdict.tolerances import NOISE, half_precision
 from ..._xla.dense import dot, largest, select
@@ -26,8 +25,6 @@ HALVINGS = 6
 SADDLE_SHIFT = 1e-3
 # and yet the step moves no variable by this share of its size.
 SADDLE_STEP = 1e-4
-# The method then starts again, once, from this share of each variable's size away.
-ESCAPE = 0.03
 # The multipliers' step is shortened if that lowers the dual residual by this factor.
 MULTIPLIER_GAIN = 2
 # The least shift first rises to this value.
@@ -76,16 +73,17 @@ def begin(layout: Layout, memory: Memory, point: Point, found: Direction, contex
     is_feasible = (measures.violations(layout, memory, point, iterate.gaps) <= NOISE * constraint_rounding(point)).all()
     rounding = measures.merit_rounding(layout, memory, point)
     # A value near zero may be the difference of larger terms.
-    scale = jnp.minimum(context.scales.objective, 1)
+    scale = context.scales.capped_objective
     is_flat = (jnp.abs(slope) <= rounding + memory.objective_weight * eps * scale) & (is_feasible | memory.is_restoring)
 
-    # The first trial is along the step, unless a warm start guesses the active set, or the point is a saddle.
+    # The first trial is along the step, unless a warm start guesses the active set.
     guesses = memory.guess.steps > 0
+    trial = lax.cond(guesses, lambda: warm_start.next_guess(layout, memory, found.step, sizes), lambda: trial)
+    # A saddle is reported only once, since a singular minimum can look the same.
     is_saddle = (found.shift > memory.least_shift + SADDLE_SHIFT) & (move * jnp.maximum(found.shift, 1) < SADDLE_STEP)
     escapes = is_saddle & ~memory.has_escaped & ~memory.is_restoring
-    trial = lax.cond(guesses, lambda: warm_start.next_guess(layout, memory, found.step, sizes), lambda: trial)
-    trial = trial._replace(x=jnp.where(escapes, point.x + ESCAPE * scatter(layout.problem) * sizes, trial.x))
-    phase = jnp.select([escapes, guesses, memory.is_restoring], [Phase.JUMP, Phase.GUESS, Phase.RESTORE], Phase.SEARCH)
+    phases = [Phase.SADDLE, Phase.GUESS, Phase.RESTORE]
+    phase = jnp.select([escapes, guesses, memory.is_restoring], phases, Phase.SEARCH)
     new = memory._replace(
         phase=phase.astype(jnp.int32),
         search=Search(

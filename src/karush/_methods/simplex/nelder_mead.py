@@ -17,7 +17,8 @@ from jax import Array
 
 from ..._driver.method import Context, Method, Report, State, Traits
 from ..._problem.problem import Point, Problem
-from ..._verdict.tolerances import NOISE, central_step, difference_step, half_precision, near_rounding, short_step
+from ..._verdict.scales import objective_rounding
+from ..._verdict.tolerances import central_step, difference_step, half_precision, near_rounding, short_step
 from ..._xla.dense import largest, select
 from ..shared.checks import check_threshold
 from . import moves
@@ -151,9 +152,9 @@ class NelderMead(Method):
         """On the simplex's width in each variable, and on the spread of its values."""
         size = context.tol * context.scales.sizes(point.x) if self.size_tol is None else float(self.size_tol)
         # Across a width w, f varies as w² at a smooth minimum and as w at a kink. The power lies between.
-        default = context.tol**1.5 * jnp.minimum(1, context.scales.objective)
+        default = context.tol**1.5 * context.scales.capped_objective
         spread = default if self.spread_tol is None else float(self.spread_tol)
-        return size, spread + NOISE * problem.eps * jnp.abs(point.value)
+        return size, spread + objective_rounding(point, problem.eps)
 
 
 def _absorb(problem: Problem, memory: Memory, x: Array, value: Array) -> Memory:

@@ -129,7 +129,7 @@ class TrustIteration(Method):
 
         # The gain must be measurable, or the rounding errors in a singular Hessian would pass for a saddle.
         floor = half_precision(problem.eps) * norm(model.scale * step) ** 2
-        floor += problem.eps * jnp.minimum(1, context.scales.objective)
+        floor += problem.eps * context.scales.capped_objective
         report = Report(
             moved=accepted,
             stuck=stuck,

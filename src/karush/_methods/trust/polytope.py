@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._driver.method import Context
-from ..._linalg import qp
+from ..._linalg import null_space, qp
 from ..._problem.problem import Point, Problem
 from ..._verdict.kkt import feasibility_margins
 from ..._verdict.scales import constraint_rounding
@@ -25,18 +25,18 @@ class Face(NamedTuple):
     """The constraints that a step keeps as they are. Vectors are in the coordinates `scale * x`."""
 
     free: Array  # (n,) the variables that no bound holds
-    basis: Array  # (m, n) an orthonormal basis of the rows' normals over those variables, padded with zeros
+    basis: Array | None  # (n, n) orthonormal rows that span the face, padded with zeros; None with bounds alone
     correction: Array  # (n,) the shortest step that clears the rows' drift
 
     def project(self, vectors: Array) -> Array:
         """A vector, or each row of a matrix, along the face."""
         vectors = jnp.where(self.free, vectors, 0)
-        return vectors - dot(dot(vectors, self.basis.T), self.basis) if self.basis.size else vectors
+        return vectors if self.basis is None else dot(dot(vectors, self.basis.T), self.basis)
 
-
-class _GramSchmidt(NamedTuple):
-    face: Face  # of the rows taken so far
-    waiting: Array  # (m,) the rows still to take
+    def across(self) -> Array:
+        """(n, n) the projection onto the normals."""
+        identity = jnp.eye(self.free.size, dtype=self.correction.dtype)
+        return identity - self.project(identity)
 
 
 class _Attempt(NamedTuple):
@@ -62,29 +62,14 @@ def face(problem: Problem, point: Point, active: Array, scale: Array, context: C
     """Of the equalities, and of those `active` constraints that the point lies on."""
     on_bound = active[problem.rows :] & ((point.x == problem.lower) | (point.x == problem.upper))
     free = ~(on_bound | (problem.lower == problem.upper))
-    blank = Face(free, jnp.zeros_like(point.jacobian.matrix), jnp.zeros_like(point.x))
     if not problem.rows:
-        return blank
+        return Face(free, None, jnp.zeros_like(point.x))
     is_on = jnp.abs(point.constraints) <= margins(point, context)
     drift = jnp.where(is_on, point.constraints, 0)
     drift = jnp.where(jnp.abs(drift) > subproblem.ignored_violations(point, context), drift, 0)
-
-    def add(state: _GramSchmidt) -> _GramSchmidt:
-        """Gram-Schmidt, twice over, which passes by a row that repeats the others."""
-        found, waiting = state
-        row = jnp.argmax(waiting)
-        normal = point.jacobian.matrix[row] / scale
-        rest = found.project(found.project(normal))
-        length = jnp.sqrt(dot(rest, rest))
-        is_row = jnp.arange(problem.rows) == row
-        inverse = jnp.where(length > qp.DEPENDENCE * problem.eps * largest(jnp.where(free, normal, 0)), 1 / length, 0)
-        # The correction moves along `rest`, which no earlier row sees, until this row's drift is cleared too.
-        miss = (drift[row] + dot(normal, found.correction)) * inverse
-        basis = jnp.where(is_row[:, None], inverse * rest, found.basis)
-        return _GramSchmidt(Face(free, basis, found.correction - miss * inverse * rest), waiting & ~is_row)
-
-    rows = problem.is_equality | (active[: problem.rows] & is_on)
-    return lax.while_loop(lambda state: state.waiting.any(), add, _GramSchmidt(blank, rows)).face
+    is_kept = problem.is_equality | (active[: problem.rows] & is_on)
+    found = null_space.split(point.jacobian.matrix / scale, is_kept, free, RESOLUTION * problem.eps)
+    return Face(free, found.null_rows, found.move(-drift))
 
 
 def shorten(problem: Problem, point: Point, step: Array, context: Context) -> Array:

@@ -65,7 +65,7 @@ class SpectralRule:
     def blank(self, problem: Problem, factor: Array | None) -> Spectrum:
         size = problem.size
         zeros = lambda *shape: jnp.zeros(shape, problem.dtype)
-        face = polytope.Face(jnp.ones(size, bool), zeros(problem.rows, size), zeros(size))
+        face = polytope.Face(jnp.ones(size, bool), zeros(size, size) if problem.rows else None, zeros(size))
         return Spectrum(
             scale=zeros(size),
             matrix=zeros(size, size),
@@ -155,9 +155,8 @@ def _decompose(matrix: Array, root: Array | None, face: polytope.Face | None) ->
     reduced = matrix if root is None else root
     if face is not None:
         reduced = face.project(face.project(matrix).T) if root is None else face.project(root)
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         size = largest(reduced)
-        across = jnp.where(size > 0, size, 1) * (identity - face.project(identity))
+        across = jnp.where(size > 0, size, 1) * face.across()
         reduced = reduced + across if root is None else jnp.concatenate([reduced, across])
     if root is None:
         return eigh(reduced)
@@ -194,9 +193,8 @@ def constrain(
     steepness = norm(point.gradient / scale) / norm(scale * context.scales.sizes(point.x))
     least = half_precision(problem.eps) * (1 + steepness)
     ridge = jnp.where(polytope.is_outside(problem, point, context), steepness - jnp.minimum(model.values[0], 0), ridge)
-    normals = jnp.concatenate([face.basis, jnp.diag(~face.free).astype(problem.dtype)])
     ridged = model.matrix + (ridge + least) * jnp.eye(problem.size, dtype=problem.dtype)
-    factor = scale[:, None] * convexify(ridged, normals, least / 2)[0]
+    factor = scale[:, None] * convexify(ridged, face.across(), least / 2)[0]
     solution = polytope.solve(problem, point, factor, model.active, context)
     multipliers = solution.multipliers[: problem.rows]
 
