@@ -43,6 +43,8 @@ HIGHEST_BARRIER = 30
 STEEPER = 10
 # In the monotone mode it does so only while μ is at least this share of it.
 EARLY = 1e-3
+# Residuals up to this share of their scales do not explain a rise in f.
+SMALL_RESIDUAL = 0.1
 
 
 def equations(layout: Layout, memory: Memory, dual_residual: Array, residuals: Array, predicts: Array) -> Equations:
@@ -89,10 +91,7 @@ def after_step(
     )
     memory = select(last.is_on, memory, lowered)._replace(adaptation=adaptation)
     memory = select(last.is_on & ~is_on, stop_adapting(layout, memory), memory)
-    # The step was downhill for the barrier problem, and has ended uphill for f. So μ is large enough. If it rose now,
-    # it would push x further out, where the slopes and the steps are longer still, and so rise without end.
-    is_pushed = (memory.search.slope < 0) & (dot(point.gradient, memory.search.step.x) > 0)
-    may_rise = ~is_pushed & ~memory.is_restoring
+    may_rise = ~_is_pushed_uphill(layout, memory, point) & ~memory.is_restoring
     return _unblocked(layout, _follow_slope(layout, memory, point, sizes, may_rise), may_rise)
 
 
@@ -131,6 +130,15 @@ def _lowered(layout: Layout, memory: Memory, error: Array, tol: Array) -> Memory
         filter=select(falls & layout.exists.any(), filter.cleared(memory.filter), memory.filter),
         flat_steps=jnp.where(falls, 0, memory.flat_steps),
     )
+
+
+def _is_pushed_uphill(layout: Layout, memory: Memory, point: Point) -> Array:
+    """Whether the last step has ended uphill for f, although the constraints ask for little. Then μ is large enough.
+
+    If it rose, it would push x further out, where slopes and steps are longer still, and so it would rise without end.
+    """
+    is_nearly_feasible = largest(layout.residuals(point, memory.iterate.gaps) / memory.scales) <= SMALL_RESIDUAL
+    return is_nearly_feasible & (dot(point.gradient, memory.search.step.x) > 0)
 
 
 def _unblocked(layout: Layout, memory: Memory, may_rise: Array) -> Memory:
