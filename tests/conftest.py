@@ -1,22 +1,28 @@
 import gc
 import os
 import tempfile
+from importlib.metadata import version
+from pathlib import Path
 
+# Compiling is the main cost of the tests, so LLVM does not optimise unless a test asks. An unknown flag is fatal, so
+# each version gets only those that it is known to have. With XLA_FLAGS set, even empty, they compile as users do.
+FLAGS = {"0.10": "--xla_cpu_use_fusion_emitters=false", "0.12": "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"}
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + FLAGS.get(version("jaxlib")[:4], "")
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 # OpenBLAS's threads spin while they wait, which starves the other worker. It reads this when it is loaded.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import jax
-import numpy as np
-import pytest
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
 
-# Compiling is the main cost of the tests. These flags make LLVM do less, and XLA's older code generator takes half as
-# long as its new one. An unknown flag is fatal, so only versions known to have that one get it.
-FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-if jax.__version__.startswith("0.10."):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 
+MAPPINGS = Path("/proc/self/maps")
+# About half of Linux's default limit.
+MOST_MAPPINGS = 35_000
 # With the files that mark themselves, these make the subset that `-m quick` runs in about a minute.
 QUICK = {"test_layers.py", "test_minimize.py", "test_line_searches.py", "test_trust_steps.py", "test_program_size.py"}
 
@@ -27,9 +33,9 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="karush-compiled-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_collection_modifyitems(items):
@@ -39,10 +45,25 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def frozen_heap():
-    """JAX's caches hold millions of objects, which Python's collector would otherwise visit again and again."""
+def tidy_caches():
+    """Compiled programs are dropped before they use up the memory mappings that Linux allows a process.
+
+    The rest of JAX's caches hold millions of objects, which Python's collector would otherwise visit again and again.
+    """
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        gc.unfreeze()
+        jax.clear_caches()
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def optimised():
+    """For a test that spends longer on solving than on compiling."""
+    earlier = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", earlier)
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 import statsmodels.api as sm
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
@@ -19,20 +18,11 @@ def load(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
-@pytest.fixture
-def unoptimised():
-    """For the examples that spend their time on compiling. It saves a third of that, and slows the solves."""
-    earlier = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", earlier)
-
-
 def test_every_example_has_a_test():
     assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
 
 
-def test_galaxies(capsys):
+def test_galaxies(capsys, optimised):
     example = load("galaxies")
     results, optima = example["main"]()
     assert results.success.sum() >= 990 and optima.count.sum() == results.success.sum()
@@ -51,7 +41,7 @@ def test_galaxies(capsys):
     assert_allclose(means[0], velocities @ memberships / memberships.sum(axis=0), rtol=1e-6)
 
 
-def test_garch(unoptimised):
+def test_garch():
     """Against the benchmark of Fiorentini, Calzolari and Panattoni (1996) on these data."""
     fit = load("garch")["main"]()
     names = ("mean", "omega", "alpha", "beta")
@@ -60,7 +50,7 @@ def test_garch(unoptimised):
     assert_allclose([fit.stderr[name] for name in names], [0.00918935, 0.00649319, 0.0535317, 0.0724614], rtol=2e-5)
 
 
-def test_cost_bootstrap(unoptimised):
+def test_cost_bootstrap():
     example = load("cost_bootstrap")
     original, replicates = example["main"]()
     # With capital's elasticity at zero and fuel's substituted out, the fit is ordinary least squares.
@@ -77,14 +67,14 @@ def test_cost_bootstrap(unoptimised):
     assert_allclose(replicates.x["output"].std(), expected.HC0_se[1], rtol=0.1)
 
 
-def test_learn_through_solve(unoptimised):
+def test_learn_through_solve():
     example = load("learn_through_solve")
     centre, shape = example["main"]()
     assert_allclose(centre, example["TRUE_CENTRE"], atol=example["NOISE"])
     assert_allclose(shape, example["TRUE_SHAPE"], atol=3 * example["NOISE"])
 
 
-def test_swing_up(tmp_path, unoptimised):
+def test_swing_up(tmp_path):
     example = load("swing_up")
     learned, first, states, iterations, successes = example["main"](tmp_path / "picture.png")
     assert_allclose(learned, example["EXPERT"], rtol=0.25)
@@ -93,7 +83,7 @@ def test_swing_up(tmp_path, unoptimised):
     assert (tmp_path / "picture.png").stat().st_size > 0
 
 
-def test_fair_network(tmp_path):
+def test_fair_network(tmp_path, optimised):
     """With narrow layers, which keeps the test quick. The KKT conditions are checked by autodiff."""
     example = load("fair_network")
     start, (free, fair) = example["main"](tmp_path / "picture.png", width=20)
@@ -104,7 +94,7 @@ def test_fair_network(tmp_path):
     assert_allclose(slope, -2 * example["DECAY"] * (now - first), atol=1e-6)
 
 
-def test_battery(tmp_path):
+def test_battery(tmp_path, optimised):
     """With few steps. The best profit is checked by SciPy's LP solver."""
     regrets, best, prices = load("battery")["main"](tmp_path / "picture.png", steps=30)
     limits = dict(A_ub=np.vstack([np.tri(24), -np.tri(24)]), b_ub=np.full(48, 2), A_eq=np.ones((1, 24)), b_eq=[0])

@@ -103,7 +103,7 @@ def test_limits_on_squares_that_are_flat_at_the_start():
     assert_allclose(result.x["power"], [2.6, 1.4], atol=1e-7)
 
 
-def test_a_barrier_that_pushes_the_objective_uphill_does_not_rise():
+def test_a_barrier_that_pushes_the_objective_uphill_does_not_rise(optimised):
     """The barrier stretches a rising curve, and a robust loss hardly resists. The fit must find the stairs."""
     size = 20_000
     noise = np.random.default_rng(0).standard_t(3, size) / 2

@@ -142,8 +142,9 @@ SEPARATE = dict(A=np.array([[0.0, 0, 1, 0]]), h=np.full(3, -INF), q=np.zeros(4))
         dict(smoothing=np.float64(np.nan)),
         SEPARATE | dict(Q=np.diag([0.0, 1, 1, 1]), lower=np.array([0, -0.4, -1, -INF])),
         SEPARATE | dict(Q=np.diag([0.0, 1, 1, 1]), lower=np.array([0.0, 0, -1, 0]), upper=np.full(4, INF)),
+        SEPARATE | dict(Q=np.diag([0.0, 1, 1, 1]), lower=np.array([-2, -0.4, -1, -INF]), smoothing=np.float64(1e-6)),
     ],
-    ids=["negative", "nan", "x runs from its bound at no cost", "the same without upper bounds"],
+    ids=["negative", "nan", "x runs from its bound at no cost", "the same without upper bounds", "and barely smoothed"],
 )
 def test_an_unsolved_barrier_problem_has_the_derivative_of_a_failed_solve(change):
     found, result = slopes(BASE | change | dict(q=np.array([0.0, 3, 1, -2])))

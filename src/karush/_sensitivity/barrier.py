@@ -24,7 +24,7 @@ from .._driver.loop import Estimate, is_small
 from .._linalg.complementarity import positive_root
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Point, Problem
-from .._verdict.tolerances import NOISE, central_step, horizon, negligible_step, short_step
+from .._verdict.tolerances import NOISE, central_step, half_precision, horizon, negligible_step, short_step
 from .._xla import kernel
 from .._xla.dense import largest, select
 from .._xla.indexing import opaque
@@ -118,14 +118,15 @@ def _solve(problem: Problem, smoothing: Array, answer: Estimate, is_wanted: Arra
     chex.assert_shape(smoothing, ())
     barrier, first = _start(problem, smoothing, answer)
     is_posed = is_wanted & (smoothing > 0) & (smoothing < jnp.inf)
-    has_run_away = lambda state: ~(largest(state.iterate.x / barrier.frame.sizes) < horizon(problem.eps))
+    # Further out, the curvature κ / x² of a barrier is lost in rounding, and a point on its way would seem to rest.
+    has_run_away = lambda state: ~(largest(state.iterate.x / barrier.frame.sizes) < 1 / half_precision(problem.eps))
 
     def goes_on(state: _State) -> Array:
         return is_posed & ~state.newton.is_last & (state.passes < MOST_PASSES) & ~has_run_away(state)
 
     last = lax.while_loop(goes_on, lambda state: _advance(barrier, state), first)
     iterate = _moved(last.iterate, last.newton)
-    is_solved = last.newton.is_last & _is_feasible(barrier, iterate)
+    is_solved = last.newton.is_last & ~has_run_away(last) & _is_feasible(barrier, iterate)
     return Centre(iterate._replace(x=problem.clip(iterate.x)), barrier.frame, barrier.has_barrier, is_solved)
 
 
@@ -322,7 +323,9 @@ def _rounding(barrier: _Barrier, iterate: Iterate, point: Point) -> _Residuals:
     magnitudes = point.jacobian.map(jnp.abs)
     of_lower, of_upper, multipliers = parts(jnp.abs(iterate.duals), point.x.size)
     x = jnp.abs(point.x)
-    forces = jnp.abs(point.gradient) + frame.typical_curvature * x + magnitudes.transposed_times(multipliers)
+    # The typical curvature holds only near the answer. A variable that has gone far has none.
+    curving = frame.typical_curvature * jnp.minimum(x, frame.sizes)
+    forces = jnp.abs(point.gradient) + curving + magnitudes.transposed_times(multipliers)
     distances = jnp.concatenate([x, x, magnitudes.times(x)]) + jnp.where(barrier.has_barrier, iterate.slacks, 0)
     error = NOISE * barrier.problem.eps
     return _Residuals(error * (forces + of_lower + of_upper), error * distances)
