@@ -4,11 +4,13 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-# Compiling is the main cost of the tests, so LLVM does not optimise unless a test asks. An unknown flag is fatal, so
-# each version gets only those that it is known to have. With XLA_FLAGS set, even empty, they compile as users do.
-FLAGS = {"0.10": "--xla_cpu_use_fusion_emitters=false", "0.12": "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"}
+# Compiling is the main cost of the tests, so LLVM does not optimise unless a test asks. With XLA_FLAGS set, even to
+# nothing, they compile as users do.
 if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + FLAGS.get(version("jaxlib")[:4], "")
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    # XLA's older code generator takes half as long. An unknown flag is fatal, and later versions lack this one.
+    if version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 # OpenBLAS's threads spin while they wait, which starves the other worker. It reads this when it is loaded.
@@ -59,7 +61,7 @@ def tidy_caches():
 
 @pytest.fixture
 def optimised():
-    """For a test that spends longer on solving than on compiling."""
+    """For a test that spends longer on solving than on compiling, or that depends on how its function is rounded."""
     earlier = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
     yield

@@ -192,7 +192,7 @@ def test_thousands_of_violated_rows_that_a_short_move_meets_are_not_infeasible()
     assert not is_least(INF) and is_least(1.0)
 
 
-def test_a_cast_to_float32_is_named_and_is_not_blamed_on_a_kink():
+def test_a_cast_to_float32_is_named_and_is_not_blamed_on_a_kink(optimised):
     random = np.random.default_rng(11)
     failures = []
     for design, y in zip(random.normal(size=(10, 50, 3)), random.normal(size=(10, 50)), strict=True):
