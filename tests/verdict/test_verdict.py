@@ -44,7 +44,7 @@ def test_no_success_is_false_under_any_conditioning_rotation_or_offset(dtype, co
     assert results.success[hardness < 0.6].all()
 
 
-def test_a_small_intercept_hides_no_valley_from_a_first_order_method():
+def test_a_small_intercept_hides_no_valley_from_a_first_order_method(optimised):
     """Quadratic trends far from zero in float32, with the columns in any order. A line fits them 30 times worse."""
     random, offsets = np.random.default_rng(3), np.arange(-15.0, 15)
     designs = [np.vander(offsets + random.integers(500, 2500), 3)[:, random.permutation(3)] for _ in range(300)]
