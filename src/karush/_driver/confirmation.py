@@ -16,7 +16,8 @@ def confirmed(problem: Problem, settings: Settings, solution: Solution) -> Solut
     problem = lax.stop_gradient(problem)
     if problem.structure is not None:
         return _checked(problem, settings, solution)
-    if problem.calls_host or (is_small(problem) and not may_be_one_kernel(problem, settings)):
+    is_rewritten = may_be_one_kernel(problem, settings) if is_small(problem) else not problem.calls_host
+    if not is_rewritten:
         return solution
     # Only a CPU's program is rewritten.
     return platforms.choose(lambda: _checked(problem, settings, solution), lambda: solution)

@@ -24,7 +24,7 @@ from .._driver.loop import Estimate, is_small
 from .._linalg.complementarity import positive_root
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Point, Problem
-from .._verdict.tolerances import NOISE, central_step, half_precision, horizon, negligible_step, short_step
+from .._verdict.tolerances import NOISE, central_step, horizon, negligible_step, short_step
 from .._xla import kernel
 from .._xla.dense import largest, select
 from .._xla.indexing import opaque
@@ -47,6 +47,8 @@ MOST_LAST_GROWTH = 0.5
 NEWTON_REFINEMENTS = 8
 # Of trial points. A convex problem takes five to ten, or some twenty if it has no interior.
 MOST_PASSES = 200
+# Beyond this many times its size, a barrier's curvature κ / x² is lost in rounding, and a runaway would seem to rest.
+FARTHEST_CENTRE = 1e7
 
 
 class Iterate(NamedTuple):
@@ -118,8 +120,7 @@ def _solve(problem: Problem, smoothing: Array, answer: Estimate, is_wanted: Arra
     chex.assert_shape(smoothing, ())
     barrier, first = _start(problem, smoothing, answer)
     is_posed = is_wanted & (smoothing > 0) & (smoothing < jnp.inf)
-    # Further out, the curvature κ / x² of a barrier is lost in rounding, and a point on its way would seem to rest.
-    has_run_away = lambda state: ~(largest(state.iterate.x / barrier.frame.sizes) < 1 / half_precision(problem.eps))
+    has_run_away = lambda state: ~(largest(state.iterate.x / jnp.maximum(barrier.frame.sizes, 1)) < FARTHEST_CENTRE)
 
     def goes_on(state: _State) -> Array:
         return is_posed & ~state.newton.is_last & (state.passes < MOST_PASSES) & ~has_run_away(state)
