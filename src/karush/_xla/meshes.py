@@ -5,8 +5,11 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+
+from . import jaxprs
 
 
 def is_staging() -> bool:
@@ -97,9 +100,17 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh, *arguments: Any) ->
     everywhere = PartitionSpec()
 
     def block(*arguments: Any) -> Any:
-        results = function(lax.axis_index(names), *arguments)
+        results = _without_empty_inputs(function, lax.axis_index(names), *arguments)
         return jax.tree.map(lambda array: lax.all_gather(array, names, tiled=True), results)
 
     return jax.shard_map(block, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(
         *replicated(arguments)
     )
+
+
+def _without_empty_inputs(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Makes anew each empty array that the function takes or closes over. Jax 0.11 crashes if `shard_map` gets one."""
+    jaxpr, constants, shapes = jaxprs.trace(function, *arguments)
+    given = *constants, *jax.tree.leaves(arguments)
+    inputs = [jnp.zeros(value.shape, value.dtype) if 0 in getattr(value, "shape", ()) else value for value in given]
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.evaluate(jaxpr, *inputs))
