@@ -157,9 +157,9 @@ def _tangent_space(normals: Array, is_immobile: Array, information: Array, eps: 
     # The allowed moves are orthonormal, so a row of them this short is rounding error.
     is_pinned = _lengths(moves, axis=1) <= 4 * size * jnp.finfo(moves.dtype).eps
     moves = jnp.where(is_pinned[:, None], 0, moves)
-    is_owner = found.owners[:, None] == jnp.arange(len(normals))
+    pullback = found.ownership(len(normals)) / found.rates[:, None]
     pushforward = jnp.where(found.owners >= 0, found.rows.T, 0)
-    return units[:, None] * moves, is_owner / found.rates[:, None], units[:, None] * pushforward
+    return units[:, None] * moves, pullback, units[:, None] * pushforward
 
 
 def _whiten_jacobian(jacobian: Array, moves: Array, eps: float) -> Basis:

@@ -32,9 +32,13 @@ class Split(NamedTuple):
         """(n, n) Z, padded with zeros."""
         return jnp.where(self.is_null[:, None], self.rows, 0)
 
+    def ownership(self, count: int) -> Array:
+        """(n, m) true where a row belongs to a constraint, of which there are `count`."""
+        return self.owners[:, None] == jnp.arange(count)
+
     def of_owners(self, values: Array) -> Array:
         """(n,) for each row, its constraint's entry of the (m,) `values`, or zero."""
-        return jnp.where(self.owners[:, None] == jnp.arange(values.size), values, 0).sum(1, dtype=values.dtype)
+        return jnp.where(self.ownership(values.size), values, 0).sum(1, dtype=values.dtype)
 
     def move(self, changes: Array) -> Array:
         """(n,) the shortest move of the free variables that changes the independent constraints by (m,) `changes`."""
